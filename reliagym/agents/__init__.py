@@ -1,0 +1,1 @@
+"""Heuristic, index and learned policies."""

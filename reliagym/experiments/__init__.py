@@ -1,0 +1,1 @@
+"""Scores, comparisons, sweeps, studies, fitting and plots."""

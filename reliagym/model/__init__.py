@@ -1,0 +1,1 @@
+"""Problems and what describes them. Nothing here knows a solver or an environment."""

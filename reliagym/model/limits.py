@@ -1,0 +1,14 @@
+"""The largest inputs accepted. docs/problems.md lists them for users."""
+
+MODULES = 100_000
+
+# A float32 observation must give back the exact count, which holds up to 2²³.
+DEFECTS = 1_000_000
+HORIZON = 1_000_000
+BUDGET_STEPS = 4_000_000  # the budget over the costs' greatest common divisor
+
+MONEY = 10**12
+NAME_LENGTH = 1_000
+ELLIPSOID_MODULES = 2_000  # a covariance matrix is dense
+RATE_VALUES = 1_000  # in one prior for a detection rate
+PRIOR_CELLS = 20_000_000  # (count, rate) pairs in all the priors of a problem

@@ -1,0 +1,71 @@
+"""From whatever names a problem to the problem."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from reliagym.model import checks
+from reliagym.model.presets import PRESETS, preset
+from reliagym.model.problem import Module, Problem
+from reliagym.support.errors import ProblemError, show, unknown
+
+ProblemLike = Problem | str | os.PathLike[str] | Mapping[str, Any]
+
+_KEYS = [f.name for f in fields(Problem)]
+_COLUMNS = {"names": "name", "defects": "defects", "detection": "detection", "fix": "fix", "cost": "cost"}
+
+
+def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem:
+    """A `Problem` from a problem, a preset's name, a file or a dict, with some keys replaced.
+
+    An override is a key of a problem file; or `names`, `defects`, `detection`, `fix` or `cost`, with
+    one entry per module; or `gamma`, for an exponential utility. With no source, overrides that give
+    the modules, the profile and the horizon stand alone, and any fewer change the preset `default`.
+    """
+    checks.table("problem", overrides, [], [*_KEYS, *_COLUMNS, "gamma"])
+    if source is None:
+        given = overrides.keys()
+        whole = {"horizon", "profile"} <= given and ("modules" in given or {"defects", "detection"} <= given)
+        source = {} if whole else "default"
+    if isinstance(source, str) and source in PRESETS:
+        source = preset(source)
+    if isinstance(source, Problem):
+        return _build({key: getattr(source, key) for key in _KEYS}, overrides) if overrides else source
+    if isinstance(source, Mapping):
+        return _build(source, overrides)
+    if not isinstance(source, str | os.PathLike):
+        raise ProblemError(
+            f"a problem must be a Problem, a preset's name, a path or a dict, not {show(source)}"
+        )
+    path = os.fspath(source)
+    if isinstance(source, str) and not os.path.isfile(path) and not any(mark in path for mark in "./\\"):
+        raise unknown("preset", path, PRESETS)
+    from reliagym.model.files.problems import read_problem
+
+    data = read_problem(path)
+    try:
+        return _build(data, overrides)
+    except ProblemError as error:
+        raise ProblemError(f"{path}: {error}") from None
+
+
+def _build(base: Mapping[str, Any], overrides: dict[str, Any]) -> Problem:
+    data = {**base, **{key: value for key, value in overrides.items() if key in _KEYS}}
+    if "gamma" in overrides:
+        if overrides.get("utility", "exponential") != "exponential":
+            raise ProblemError(f"gamma cannot be given together with utility {show(overrides['utility'])}")
+        data["utility"] = {"kind": "exponential", "gamma": overrides["gamma"]}
+    columns = {key: checks.items(key, overrides[key]) for key in _COLUMNS if key in overrides}
+    if columns:
+        modules = list(data["modules"]) if checks.is_list(data.get("modules")) else []
+        if {"defects", "detection"} <= columns.keys() and len(columns["defects"]) != len(modules):
+            modules = [{}] * len(columns["defects"])
+        for key, column in columns.items():
+            checks.items(key, column, len(modules))
+        for i, module in enumerate(modules):
+            keys = vars(module) if isinstance(module, Module) else module
+            if isinstance(keys, Mapping):
+                modules[i] = {**keys, **{_COLUMNS[key]: column[i] for key, column in columns.items()}}
+        data["modules"] = modules
+    return Problem.from_dict(data)

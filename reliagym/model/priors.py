@@ -1,0 +1,132 @@
+"""What is believed of a module's defect count or detection rate before testing."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from reliagym.model import checks, limits
+from reliagym.support.arrays import Floats
+from reliagym.support.errors import ProblemError, show
+
+_TAIL = 1e-10  # the mass cut from each end of a count's distribution
+_RATE_NODES = 24
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution on increasing values. `moments` is the (mean, sd) that it was made from, if any."""
+
+    values: tuple[float, ...]
+    weights: tuple[float, ...]
+    moments: tuple[float, float] | None = field(default=None, compare=False)
+
+    @property
+    def mean(self) -> float:
+        return float(np.dot(self.values, self.weights))
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(np.dot((np.array(self.values) - self.mean) ** 2, self.weights))
+
+    def to_dict(self) -> dict[str, Any]:
+        if self.moments:
+            return {"mean": self.moments[0], "sd": self.moments[1]}
+        return {"values": list(self.values), "weights": list(self.weights)}
+
+    def __repr__(self) -> str:
+        return f"Prior(mean={self.mean:.4g}, sd={self.sd:.4g})"
+
+
+def parse_count(name: str, value: Any) -> int | Prior:
+    def check(name: str, count: Any) -> int:
+        return checks.whole(name, count, 0, limits.DEFECTS)
+
+    return _parse(name, value, check, _count_law, limits.DEFECTS, limits.DEFECTS + 1)
+
+
+def parse_rate(name: str, value: Any) -> float | Prior:
+    def check(name: str, rate: Any) -> float:
+        return checks.number(name, rate, 0, 1)
+
+    return _parse(name, value, check, _rate_law, 1, limits.RATE_VALUES)
+
+
+def _parse(name: str, value: Any, check: Any, law: Any, high: int, most_values: int) -> Any:
+    if isinstance(value, Prior):
+        value = value.to_dict()
+    if not isinstance(value, Mapping):
+        return check(name, value)
+    checks.table(name, value, [], ["values", "weights", "mean", "sd"])
+    if "mean" in value or "sd" in value:
+        checks.table(name, value, ["mean", "sd"])
+        mean, sd = (checks.number(f"{name}.{key}", value[key], 0, high) for key in ("mean", "sd"))
+        if sd < 1e-9:
+            return Prior((check(f"{name}.mean, with an sd of 0,", mean),), (1.0,), (mean, sd))
+        values, weights = law(name, mean, sd)
+        return Prior(tuple(values.tolist()), tuple((weights / weights.sum()).tolist()), (mean, sd))
+    checks.table(name, value, ["values", "weights"])
+    values = checks.items(f"{name}.values", value["values"])
+    checks.whole(f"the length of {name}.values", len(values), 1, most_values)
+    values = [check(f"{name}.values[{k}]", each) for k, each in enumerate(values)]
+    if len(set(values)) < len(values):
+        raise ProblemError(f"{name}.values repeats a value: {show(values)}")
+    weights = checks.items(f"{name}.weights", value["weights"], len(values), per="value")
+    pairs = sorted(
+        pair for pair in zip(values, checks.shares(f"{name}.weights", weights), strict=True) if pair[1]
+    )
+    return Prior(tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs))
+
+
+def _count_law(name: str, mean: float, sd: float) -> tuple[Any, Floats]:
+    """Negative binomial, or Poisson at its limit; a discrete normal where sd² < mean."""
+    variance, fraction = sd * sd, mean % 1
+    if mean < 1e-9 or variance < fraction * (1 - fraction) - 1e-12:
+        raise ProblemError(f"{name}: no distribution of whole counts has mean {mean:g} and sd {sd:g}")
+    reach = 10 * sd + 30 * max(variance / mean, 1)
+    counts = np.arange(max(0, int(mean - reach)), int(min(mean + reach, 2 * limits.DEFECTS)) + 1)
+    if variance >= mean:
+        k, success = counts[:-1], mean / variance
+        logs = np.append(0.0, np.cumsum(np.log((mean * success + (1 - success) * k) / (k + 1))))
+        weights = np.exp(logs - logs.max())
+    else:
+        weights = _discrete_normal((counts - mean) / max(sd, 0.5), variance / max(variance, 0.25))
+    weights /= weights.sum()
+    kept = (np.cumsum(weights) > _TAIL) & (np.cumsum(weights[::-1])[::-1] > _TAIL)
+    if counts[kept][-1] > limits.DEFECTS or abs(weights @ counts - mean) > 1e-4 * mean:
+        raise ProblemError(
+            f"{name}: mean {mean:g} and sd {sd:g} reach past the limit of {limits.DEFECTS:,} defects"
+        )
+    return counts[kept], weights[kept]
+
+
+def _discrete_normal(z: Floats, variance: float) -> Floats:
+    """Weights ∝ exp(a z + b z²) under which z has mean 0 and this variance, by Newton's method."""
+    features, natural = np.stack([z, z * z - variance]), np.array([0.0, -0.5])
+    for _ in range(200):
+        logs = natural @ features
+        weights = np.exp(logs - logs.max())
+        weights /= weights.sum()
+        miss = features @ weights
+        if np.abs(miss).max() < 1e-12:
+            break
+        step = np.linalg.lstsq((features * weights) @ features.T - np.outer(miss, miss), miss, rcond=None)[0]
+        natural -= step / max(1.0, 2 * np.abs(step).max())
+    return weights
+
+
+def _rate_law(name: str, mean: float, sd: float) -> tuple[Floats, Floats]:
+    """The Gauss quadrature of a beta distribution, which keeps its moments (Golub and Welsch)."""
+    size = mean * (1 - mean) / sd**2 - 1
+    if size <= 1e-6:
+        raise ProblemError(
+            f"{name}.sd must be below {math.sqrt(mean * (1 - mean)):.4g} for a rate with mean {mean:g}, not {sd:g}"
+        )
+    a, b, k = mean * size, (1 - mean) * size, np.arange(1, _RATE_NODES)
+    odd = np.append(mean, (a + k) * (size + k - 1) / ((size + 2 * k - 1) * (size + 2 * k)))
+    even = np.append(0.0, k * (b + k - 1) / ((size + 2 * k - 2) * (size + 2 * k - 1)))
+    nodes, vectors = np.linalg.eigh(np.diag(odd + even) + np.diag(np.sqrt(odd[:-1] * even[1:]), -1))
+    kept = vectors[0] ** 2 > 1e-14
+    return np.clip(nodes[kept], 0, 1), vectors[0, kept] ** 2

@@ -1,0 +1,235 @@
+"""The one description of a testing campaign, which environments and solvers only read."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from reliagym.model import checks, kinds, limits
+from reliagym.model.priors import Prior, parse_count, parse_rate
+from reliagym.model.profiles import Profile, parse_profile
+from reliagym.model.utilities import KINDS as UTILITY_KINDS
+from reliagym.model.utilities import Utility, parse_utility
+from reliagym.support.arrays import Bools, Floats, Ints, frozen
+from reliagym.support.errors import ProblemError, show
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Module:
+    name: str
+    defects: int | Prior
+    detection: float | Prior
+    fix: float = 1.0
+    cost: int = 1
+
+    def to_dict(self) -> dict[str, Any]:
+        pairs = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
+        return {key: x.to_dict() if isinstance(x, Prior) else x for key, x, default in pairs if x != default}
+
+
+@dataclass(frozen=True)
+class Release:
+    delay_cost: float
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Problem:
+    """Modules to test, periods to test them in, and how the result is valued.
+
+    The arguments take the same plain values as the keys of a problem file. A problem is immutable,
+    hashable and picklable; `load_problem(problem, horizon=24)` makes a changed copy.
+    """
+
+    horizon: int
+    modules: tuple[Module, ...]
+    profile: Profile
+    utility: Utility
+    budget: int | None
+    release: Release | None
+
+    def __init__(
+        self,
+        horizon: int,
+        modules: Any,
+        profile: Any,
+        utility: Any = "linear",
+        budget: int | None = None,
+        release: Any = None,
+    ) -> None:
+        kinds.settle(
+            self,
+            horizon=checks.whole("horizon", horizon, 1, limits.HORIZON),
+            modules=_parse_modules(modules),
+            profile=parse_profile(profile),
+            utility=parse_utility("linear" if utility is None else utility),
+            budget=None if budget is None else checks.whole("budget", budget, 0, limits.MONEY),
+            release=_parse_release(release),
+        )
+        checks.items("profile", self.profile.nominal, len(self.modules))
+        if self.budget is not None:
+            if self.budget < self.costs.min():
+                raise ProblemError(
+                    f"budget {self.budget} buys no test: the cheapest costs {self.costs.min()}"
+                )
+            if self.budget // self.cost_step > limits.BUDGET_STEPS:
+                raise ProblemError(
+                    f"budget {self.budget:,} is over {limits.BUDGET_STEPS:,} times the costs' common "
+                    f"divisor, {self.cost_step:,}: round the costs to a coarser unit"
+                )
+        if self.hidden and self.fixes.min() < 1:
+            i = int(self.fixes.argmin())
+            raise ProblemError(
+                f"modules[{i}].fix = {self.fixes[i]} together with a prior is not supported: "
+                "imperfect fixes need the count of defects left to be visible"
+            )
+
+    @classmethod
+    def from_dict(cls, data: Any) -> "Problem":
+        version = data.get("version", 1) if isinstance(data, Mapping) else 1
+        if checks.whole("version", version, 1) > FORMAT_VERSION:
+            raise ProblemError(f"version {version} of the problem format needs a newer reliagym")
+        required, optional = ["horizon", "modules", "profile"], ["utility", "budget", "release", "version"]
+        arguments = checks.table("problem", data, required, optional)
+        arguments.pop("version", None)
+        return cls(**arguments)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, in the shape of a problem file."""
+        if type(self.utility) not in UTILITY_KINDS.values():
+            raise ProblemError("a problem with a utility written in Python cannot be stored in a file")
+        data = {"version": FORMAT_VERSION, "horizon": self.horizon}
+        return (
+            data
+            | ({} if self.budget is None else {"budget": self.budget})
+            | {"modules": [module.to_dict() for module in self.modules]}
+            | {"profile": kinds.to_table(self.profile), "utility": kinds.to_table(self.utility)}
+            | ({} if self.release is None else {"release": asdict(self.release)})
+        )
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(module.name for module in self.modules)
+
+    @cached_property
+    def hidden(self) -> bool:
+        """Whether any count or rate is a prior."""
+        return self.hidden_rates or any(isinstance(module.defects, Prior) for module in self.modules)
+
+    @cached_property
+    def hidden_rates(self) -> bool:
+        return any(isinstance(module.detection, Prior) for module in self.modules)
+
+    @cached_property
+    def defects(self) -> Ints:
+        """Each module's defects at the start; under a prior, the most that it can hold."""
+        counts = (module.defects for module in self.modules)
+        return frozen([x.values[-1] if isinstance(x, Prior) else x for x in counts], np.int64)
+
+    @cached_property
+    def detection(self) -> Floats:
+        """Each module's detection rate; under a prior, its mean."""
+        return frozen([x.mean if isinstance(x, Prior) else x for x in (m.detection for m in self.modules)])
+
+    @cached_property
+    def fixes(self) -> Floats:
+        return frozen([module.fix for module in self.modules])
+
+    @cached_property
+    def costs(self) -> Ints:
+        return frozen([module.cost for module in self.modules], np.int64)
+
+    @cached_property
+    def cost_step(self) -> int:
+        """All spending is a multiple of this."""
+        return math.gcd(*self.costs.tolist()) or max(self.budget or 1, 1)
+
+    @property
+    def delay_cost(self) -> float:
+        return self.release.delay_cost if self.release else 0.0
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.modules) + (self.release is not None)
+
+    def allowed(self, budget: Any) -> Bools:
+        """Along a new last axis, the actions that do not waste the period with this much budget left."""
+        mask = np.ones((*np.shape(budget), self.n_actions), bool)
+        if self.budget is not None:
+            mask[..., : len(self.modules)] = self.costs <= np.asarray(budget)[..., None]
+        return mask
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.__reduce__()[1])
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return Problem, tuple(getattr(self, f.name) for f in fields(self))
+
+    def __deepcopy__(self, memo: dict) -> "Problem":
+        return self
+
+    def __repr__(self) -> str:
+        extras = "".join(f", {key}={x}" for key in ("budget", "release") if (x := getattr(self, key)))
+        return (
+            f"<Problem of modules {show(list(self.names))}, horizon={self.horizon}, "
+            f"profile={self.profile.kind}, utility={self.utility}{extras}>"
+        )
+
+
+def module_reliability(defects: Any, detection: Any) -> Floats:
+    """(1 − θ)^x, accurate also where 1 − θ would round."""
+    with np.errstate(divide="ignore"):
+        return np.exp(defects * np.maximum(np.log1p(-np.asarray(detection)), -1e3))
+
+
+def _parse_modules(value: Any) -> tuple[Module, ...]:
+    entries = checks.items("modules", value)
+    checks.whole("the number of modules", len(entries), 1, limits.MODULES)
+    modules: dict[str, Module] = {}
+    cells = 0
+    for i, entry in enumerate(entries):
+        module = _parse_module(i, entry)
+        if module.name in modules:
+            raise ProblemError(f"modules[{i}].name {show(module.name)} is the name of an earlier module")
+        modules[module.name] = module
+        cells += math.prod(len(x.values) for x in (module.defects, module.detection) if isinstance(x, Prior))
+        if cells > limits.PRIOR_CELLS:
+            raise ProblemError(
+                f"up to modules[{i}], the priors hold over {limits.PRIOR_CELLS:,} pairs of a count and a rate"
+            )
+    return tuple(modules.values())
+
+
+def _parse_module(i: int, entry: Any) -> Module:
+    where = f"modules[{i}]"
+    entry = vars(entry) if isinstance(entry, Module) else entry
+    keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost"])
+    name = keys.get("name", f"module {i + 1}")
+    if not isinstance(name, str) or not name.strip() or len(name) > limits.NAME_LENGTH:
+        raise ProblemError(
+            f"{where}.name must be text of 1 to {limits.NAME_LENGTH:,} characters, not {show(name)}"
+        )
+    if any("\ud800" <= character <= "\udfff" for character in name):
+        raise ProblemError(f"{where}.name {show(name)} is not valid Unicode")
+    return Module(
+        str(name),
+        parse_count(f"{where}.defects", keys["defects"]),
+        parse_rate(f"{where}.detection", keys["detection"]),
+        checks.number(f"{where}.fix", keys.get("fix", 1), 0, 1),
+        checks.whole(f"{where}.cost", keys.get("cost", 1), 0, limits.MONEY),
+    )
+
+
+def _parse_release(value: Any) -> Release | None:
+    if value is None:
+        return None
+    keys = checks.table("release", vars(value) if isinstance(value, Release) else value, ["delay_cost"])
+    return Release(checks.number("release.delay_cost", keys["delay_cost"], 0, 10**6))

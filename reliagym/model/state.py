@@ -1,0 +1,104 @@
+"""What the tester knows, and the observation that says it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from reliagym.model.problem import Problem
+from reliagym.support.arrays import Floats, Ints
+from reliagym.support.errors import ProblemError
+
+
+class Stage(NamedTuple):
+    """All that the tester knows apart from the defects: the part of a state that chance does not move."""
+
+    period: int
+    budget: int  # left; 0 where the problem has none
+    tests: tuple[int, ...]  # run on each module; kept only under priors
+
+
+@dataclass
+class State:
+    """A batch of n states of a problem with m modules."""
+
+    left: Ints  # (n, m) `problem.defects` less those removed; under a prior, the most that can be left
+    period: Ints  # (n,)
+    budget: Ints  # (n,) left; 0 where the problem has none
+    tests: Ints  # (n, m) under priors, else (n, 0): the tests run on each module
+    exposure: Ints  # like `tests`: summed over those tests, the defects found up to and with each
+
+    @classmethod
+    def at(cls, problem: Problem, stage: Stage, left: Ints) -> "State":
+        n = len(left)
+        tests = np.tile(np.array(stage.tests, np.int64), (n, 1))
+        # With known rates the order of the finds says nothing, so any exposure that fits will do.
+        exposure = tests * (problem.defects - left) if problem.hidden else tests
+        return cls(left, np.full(n, stage.period), np.full(n, stage.budget), tests, exposure)
+
+    @classmethod
+    def initial(cls, problem: Problem, n: int = 1) -> "State":
+        return cls.at(problem, first_stage(problem), np.tile(problem.defects, (n, 1)))
+
+    def stage(self, row: int = 0) -> Stage:
+        return Stage(int(self.period[row]), int(self.budget[row]), tuple(self.tests[row].tolist()))
+
+    def __len__(self) -> int:
+        return len(self.period)
+
+    def __getitem__(self, rows: Any) -> "State":
+        return State(*(array[rows] for array in vars(self).values()))
+
+
+def first_stage(problem: Problem) -> Stage:
+    return Stage(0, problem.budget or 0, (0,) * len(problem.modules) if problem.hidden else ())
+
+
+def observation_size(problem: Problem) -> int:
+    return (
+        len(problem.modules) * (1 + problem.hidden + problem.hidden_rates) + 1 + (problem.budget is not None)
+    )
+
+
+def observe(problem: Problem, state: State) -> Floats:
+    """The (n, size) float32 observations; docs/environment.md gives the layout."""
+    most, horizon = np.maximum(problem.defects, 1), problem.horizon
+    parts = [state.left / most]
+    if problem.hidden:
+        parts = [(problem.defects - state.left) / most, state.tests / horizon]
+    if problem.hidden_rates:
+        parts.append(state.exposure / (most * horizon))
+    parts.append((horizon - state.period[:, None]) / horizon)
+    if problem.budget is not None:
+        parts.append(state.budget[:, None] / max(problem.budget, 1))
+    return np.concatenate(parts, axis=1, dtype=np.float32)
+
+
+def decode(problem: Problem, observations: Any) -> State:
+    """The states behind one observation or a batch of them."""
+    shares = np.atleast_2d(np.asarray(observations, float))
+    size, m, horizon = observation_size(problem), len(problem.modules), problem.horizon
+    if shares.shape[1:] != (size,):
+        raise ProblemError(
+            f"an observation of this problem has shape ({size},), not {np.shape(observations)}"
+        )
+    if not ((shares >= 0) & (shares <= 1)).all():
+        raise ProblemError("an observation must lie in [0, 1]: pass it as the environment gave it")
+
+    def count(columns: Any, whole: Any) -> Ints:
+        return np.rint(shares[:, columns] * whole).astype(np.int64)
+
+    left = count(slice(m), problem.defects)
+    tests = exposure = left[:, :0]
+    if problem.hidden:
+        tests = count(slice(m, 2 * m), horizon)
+        exposure = (
+            count(slice(2 * m, 3 * m), problem.defects * horizon) if problem.hidden_rates else tests * left
+        )
+        left = problem.defects - left
+    if problem.budget is None:
+        return State(left, horizon - count(-1, horizon), np.zeros(len(left), np.int64), tests, exposure)
+    steps = np.rint((1 - shares[:, -1]) * problem.budget / problem.cost_step).astype(np.int64)
+    return State(
+        left, horizon - count(-2, horizon), problem.budget - steps * problem.cost_step, tests, exposure
+    )

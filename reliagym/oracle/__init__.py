@@ -1,0 +1,1 @@
+"""Backward induction, exact evaluation and bounds."""

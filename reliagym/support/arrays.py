@@ -1,0 +1,46 @@
+"""Names for array types, and the few array idioms that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+TIE = 2.0**-46  # numbers this close, relative to their size, differ by rounding alone
+
+
+def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:
+    """A read-only copy, safe to cache and to hand out."""
+    array: NDArray[Any] = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+def first_best(values: Floats) -> Ints:
+    """Argmax over the last axis. Ties, to rounding, go to the lowest index."""
+    best = values.max(axis=-1, keepdims=True)
+    return np.argmax(values >= best - TIE * np.abs(best), axis=-1)
+
+
+def draw(probabilities: Floats, luck: Floats) -> Ints:
+    """One index for each uniform number, from one row of weights or from a row each."""
+    total = np.cumsum(probabilities, axis=-1)
+    if total.ndim == 1:
+        return np.searchsorted(total, luck * total[-1], side="right")
+    return np.argmax(total > luck[:, None] * total[:, -1:], axis=1)
+
+
+def log_sum_exp(terms: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
+    """log Σ exp, where all terms may be −∞. SciPy's costs too much to import and to call."""
+    top = np.max(terms, axis=axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    return log(np.exp(terms - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
+
+
+def log(values: ArrayLike) -> Any:
+    """The logarithm, with log 0 = −∞ and no warning."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)
