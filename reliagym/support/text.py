@@ -1,6 +1,7 @@
 """Users' text, made safe to show."""
 
 import unicodedata
+from collections.abc import Iterable, Sequence
 
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
@@ -20,3 +21,17 @@ def spreadsheet_text(text: str) -> str:
         if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
         else text
     )
+
+
+def table_text(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
+    """Aligned columns, text to the left and then numbers to the right. No cell is ever cut short."""
+    from rich.cells import cell_len
+
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        for k, cell in enumerate(line):
+            space = " " * (widths[k] - cell_len(cell))
+            line[k] = cell + space if k < text_columns else space + cell
+    return "\n".join("  ".join(line).rstrip() for line in lines)

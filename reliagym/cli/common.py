@@ -1,0 +1,41 @@
+"""The arguments and the printing that the commands share."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from reliagym.model.loading import load_problem
+from reliagym.model.problem import Problem
+from reliagym.support.text import printable, table_text
+
+ProblemArgument = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A preset, a problem file or a module table.")
+]
+Horizon = Annotated[int | None, typer.Option(help="Replace the problem's horizon; a module table needs one.")]
+Gamma = Annotated[float | None, typer.Option(help="Use the exponential utility with this risk tolerance.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of everything random.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+
+
+def problem_from(source: str, **overrides: Any) -> Problem:
+    """The problem, with the options that were given."""
+    return load_problem(source, **{key: value for key, value in overrides.items() if value is not None})
+
+
+def say(text: str = "") -> None:
+    print("\n".join(map(printable, text.split("\n"))))
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    print(table_text(header, rows, text_columns))
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False))
