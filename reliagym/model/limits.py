@@ -12,3 +12,13 @@ NAME_LENGTH = 1_000
 ELLIPSOID_MODULES = 2_000  # a covariance matrix is dense
 RATE_VALUES = 1_000  # in one prior for a detection rate
 PRIOR_CELLS = 20_000_000  # (count, rate) pairs in all the priors of a problem
+
+PROBLEM_BYTES = 128 * 10**6
+PROBLEM_VALUES = 5_000_000  # numbers and words in a problem file, with YAML's aliases expanded
+PROBLEM_TABLES = 1_000_000  # lists and tables in a problem file
+NESTING = 20
+
+TABLE_BYTES = 256 * 10**6  # of a CSV file, or of a workbook once unpacked
+ROWS = 10_000_000
+COLUMNS = 16_384  # as in a spreadsheet
+TITLE_ROWS = 100  # above a table's header

@@ -41,13 +41,31 @@ def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem
     path = os.fspath(source)
     if isinstance(source, str) and not os.path.isfile(path) and not any(mark in path for mark in "./\\"):
         raise unknown("preset", path, PRESETS)
-    from reliagym.model.files.problems import read_problem
-
-    data = read_problem(path)
+    data = _read(path, "horizon" in overrides)
     try:
         return _build(data, overrides)
     except ProblemError as error:
         raise ProblemError(f"{path}: {error}") from None
+
+
+def _read(path: str, has_horizon: bool) -> dict[str, Any]:
+    from reliagym.model.files import documents, modules, problems
+
+    if os.path.splitext(path)[1].lower() in documents.FORMATS:
+        return problems.read_problem(path)
+    try:
+        data = modules.read_modules(path)
+    except ProblemError as error:
+        if os.path.isfile(path) and not path.lower().endswith((".csv", ".tsv", ".xlsx")):
+            raise ProblemError(
+                f"{error} (only a .toml, .json or .yaml file is read as a problem file)"
+            ) from None
+        raise
+    if not has_horizon:
+        raise ProblemError(
+            f"{path}: a module table has no horizon; give one, as in --horizon 20 or horizon=20"
+        )
+    return data
 
 
 def _build(base: Mapping[str, Any], overrides: dict[str, Any]) -> Problem:
