@@ -1,5 +1,6 @@
 """What the tester knows, and the observation that says it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,6 +43,13 @@ class State:
 
     def stage(self, row: int = 0) -> Stage:
         return Stage(int(self.period[row]), int(self.budget[row]), tuple(self.tests[row].tolist()))
+
+    def by_stage(self) -> Iterator[tuple[Stage, Ints]]:
+        """Each stage in the batch, with its rows."""
+        keys = np.column_stack([self.period, self.budget, self.tests])
+        order = np.lexsort(keys.T[::-1])
+        for rows in np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1):
+            yield self.stage(rows[0]), rows
 
     def __len__(self) -> int:
         return len(self.period)

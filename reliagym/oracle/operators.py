@@ -1,0 +1,79 @@
+"""One period's step for a set of tests, backward and forward, in plain NumPy.
+
+This is the whole of the arithmetic. It serves small problems; sweeper.py computes the same, compiled.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from reliagym.model.state import Stage
+from reliagym.oracle.grid import Grid
+from reliagym.support.arrays import Floats, Ints
+
+
+class Operators:
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.scale = grid, grid.scale
+
+    def expect(self, stage: Stage, i: int, ahead: Floats) -> Floats:
+        """Q: the expected worth after a test of module i."""
+        return self.scale.expect(self.grid.matrix(stage, i), ahead, i, self.grid.compiled)
+
+    def improve(self, best: Floats, actions: Ints, worth: Floats, action: int) -> None:
+        """Take this action where it beats the best so far by more than rounding."""
+        np.copyto(actions, action, where=worth > best + self.scale.margin(best))
+        np.maximum(best, worth, out=best)
+
+    def maximise(
+        self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
+    ) -> None:
+        """The Bellman backup over these modules, in place. If `fresh`, nothing is in `best` yet."""
+        if fresh:
+            best[...], actions[...] = self.expect(stage, modules[0], ahead), modules[0]
+        for i in modules[fresh:]:
+            self.improve(best, actions, self.expect(stage, i, ahead), i)
+
+    def flow(self, source: Floats, weights: Floats, actions: Ints | None, action: int) -> Floats:
+        """The chance of each state together with this action; the arguments are those of `spread`."""
+        scale, row = self.scale, self.scale.chances(weights[action])
+        flow = scale.times(source[0], row[0])
+        for layer, weight in zip(source[1:], row[1:], strict=True):
+            scale.add(flow, scale.times(layer, weight), out=flow)
+        return flow if actions is None else np.where(actions == action, flow, scale.never)
+
+    def spread(
+        self,
+        stage: Stage,
+        modules: list[int],
+        source: Floats,
+        weights: Floats,
+        actions: Ints | None,
+        target: Floats,
+    ) -> Floats:
+        """Add to `target` the law of the states after these tests, and return each module's chance of one.
+
+        `source` and `target` stack one table for each value of the policy's memory. Module i is tested from
+        table k with chance weights[i, k], and only where `actions`, if given, says i.
+        """
+        tested = np.zeros(len(self.grid.shape))
+        for i in modules:
+            flow = self.flow(source, weights, actions, i)
+            tested[i] = self.scale.probabilities(flow).sum()
+            moved = self.scale.contract(self.grid.matrix(stage, i).T, flow, i, self.grid.compiled)
+            table = target[i if len(target) > 1 else 0]
+            self.scale.add(table, moved, out=table)
+        return tested
+
+
+@contextmanager
+def operators(grid: Grid) -> Iterator[Operators]:
+    if grid.compiled and not grid.scale.logarithmic:
+        from reliagym.oracle.sweeper import Sweeper
+
+        sweeper = Sweeper(grid)
+        with sweeper.pool:
+            yield sweeper
+    else:
+        yield Operators(grid)
