@@ -1,0 +1,138 @@
+"""One module on its own: pay a price for each test, and stop at will for the payoff g.
+
+    V_0(x) = g(x)        V_k(x) = max(g(x), E V_{k−1}(x after a test) − price)
+
+With an aversion a > 0, E stands for the certainty equivalent −log E exp(−a V) / a. Arrays have the axes
+(module, defects, price): many modules are solved at many prices at once.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reliagym.model.belief import Belief
+from reliagym.model.binomial import survival_matrix
+from reliagym.model.problem import module_reliability
+from reliagym.support.arrays import Floats, Ints, log, log_sum_exp
+
+_BATCH_CELLS = 2**17  # of one array of values, so that it stays in the cache
+
+
+@dataclass(frozen=True)
+class Payoff:
+    """g rises with a module's reliability: at the slope `steep` up to `level`, and `gentle` above it."""
+
+    steep: Floats
+    gentle: Floats
+    level: float = 1.0
+    aversion: float = 0.0
+
+    def __call__(self, modules: Any, r: Floats) -> Floats:
+        """g, with the modules along the first axis of r."""
+        steep, gentle = self.steep[modules, None], self.gentle[modules, None]
+        return steep * np.minimum(r, self.level) + gentle * np.maximum(r - self.level, 0)
+
+
+def expect(kernel: Floats, values: Floats, aversion: float) -> Floats:
+    """kernel @ values, or its certainty equivalent. The values are not negative."""
+    if not aversion:
+        return kernel @ values
+    reach = aversion * values.max()
+    if reach < 1:
+        return -np.log1p(kernel @ np.expm1(-aversion * values)) / aversion
+    if reach < 600:
+        return -log(kernel @ np.exp(-aversion * values)) / aversion
+    logs, scaled = log(kernel)[..., None], aversion * values
+    rows = [log_sum_exp(logs[..., x, :, :] - scaled, axis=-2) for x in range(kernel.shape[-2])]
+    return -np.stack(rows, axis=-2) / aversion
+
+
+def batches(sizes: Ints, prices: int) -> Iterator[Ints]:
+    """The positions in `sizes`, in groups of similar size."""
+    order = np.argsort(-sizes, kind="stable")
+    while len(order):
+        size = int(sizes[order[0]])
+        count = max(1, _BATCH_CELLS // (size * max(prices, size // 4)))
+        group = order[:count]
+        group = group[sizes[group] + 8 >= 0.7 * size]
+        yield group
+        order = order[len(group) :]
+
+
+def survival_matrices(size: int, removal: Floats) -> Floats:
+    """`survival_matrix` for several modules, in plain precision."""
+    matrices, gone = np.zeros((len(removal), size, size)), removal[:, None]
+    matrices[:, 0, 0] = 1
+    for x in range(1, size):
+        matrices[:, x, :x] = matrices[:, x - 1, :x] * gone
+        matrices[:, x, 1 : x + 1] += matrices[:, x - 1, :x] * (1 - gone)
+    return matrices
+
+
+def limited(kernel: Floats, payoff: Floats, prices: Floats, aversion: float) -> Iterator[Floats]:
+    """What a test is worth beyond stopping when 1, 2, 3, … tests remain. V is g plus its positive part."""
+    stop = payoff[..., None]
+    hurdle = stop + prices[:, None]
+    values = np.broadcast_to(stop, hurdle.shape).copy()
+    while True:
+        edge = expect(kernel, values, aversion) - hurdle
+        yield edge
+        values = stop + np.maximum(edge, 0)
+
+
+def endless(kernel: Floats, payoff: Floats, prices: Floats, aversion: float) -> tuple[Floats, Floats]:
+    """V with no limit on the tests, and what a test is worth to one who stops if it removes nothing.
+
+    Defects never come back, so one pass from few to many solves it.
+    """
+    values = np.repeat(payoff[..., None], prices.shape[1], axis=2)
+    edges = np.repeat(-prices[:, None], payoff.shape[1], axis=1)
+    growth = np.expm1(np.minimum(aversion * prices, 700))
+    for x in range(1, payoff.shape[1]):
+        stop, stay = payoff[:, x, None], kernel[:, x, x, None]
+        leave = kernel[:, x, :x].sum(axis=1, keepdims=True)
+        stuck = leave < 1e-200
+        leave[stuck] = 1e-200
+        after = expect(np.where(stuck, 1 / x, kernel[:, x, :x] / leave)[:, None], values[:, :x], aversion)
+        if aversion:
+            with np.errstate(divide="ignore", over="ignore"):
+                wait = prices - np.log1p(-np.minimum(stay / leave * growth, 1)) / aversion
+            both = np.concatenate([values[:, x, None], after], axis=1)
+            edges[:, x] += expect(np.stack([stay, leave], axis=2), both, aversion)[:, 0] - stop
+        else:
+            wait = prices / leave
+            edges[:, x] += leave * (after[:, 0] - stop)
+        values[:, x] = np.maximum(stop, after[:, 0] - wait)
+    return values, edges
+
+
+class Learning:
+    """The stopping problem of a module whose rate is known and whose count is not.
+
+    The state is the number of tests run and the defects found, which take the place of the defects left.
+    """
+
+    def __init__(self, belief: Belief) -> None:
+        self.belief, self.found = belief, np.arange(belief.counts[-1] + 1)
+        rate, steps = belief.rates[0], self.found - self.found[:, None]
+        self.reliability = module_reliability(self.found, rate)
+        self._finds = survival_matrix(self.found[-1], 1 - rate)
+        self._rows, self._steps, self._onward = self.found[:, None], np.maximum(steps, 0), steps >= 0
+
+    def after(self, tests: int) -> tuple[Floats, Floats]:
+        """For each number found: the law of the defects left, and that of the number found one test later."""
+        belief, found = self.belief, self.found
+        weights = np.zeros((len(found), len(found)))
+        logs = belief.log_weights(found, np.full(len(found), tests), found)
+        weights[:, belief.counts] = np.exp(logs[..., 0])
+        left = np.zeros(weights.shape)
+        left[np.nonzero(self._onward)[0], self._steps[self._onward]] = weights[self._onward]
+        left[~left.any(axis=1), 0] = 1  # histories that the prior rules out
+        return left, (left @ self._finds)[self._rows, self._steps] * self._onward
+
+
+def price_grid(top: Floats, size: int) -> Floats:
+    """(modules, size): prices falling from `top` to 0, closely at first and then through 13 decades."""
+    return top[:, None] * np.append(np.exp(-np.sinh(np.linspace(0, 4.1, size - 1))), 0.0)
