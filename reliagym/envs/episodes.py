@@ -1,6 +1,6 @@
 """A batch of episodes: the arrays that the process runs on."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from reliagym.model.state import State, observe
 from reliagym.support.arrays import Bools, Floats, Ints
 
 _INTERPRETED = 16  # batches up to this size are not worth the compiler's time
-_GUIDE_ROWS = 4096  # what fits in a core's cache
+_GUIDE_ROWS = 4096  # 2 MB; modules past that go without a guide
 
 
 @lru_cache(maxsize=16)
@@ -47,7 +47,7 @@ class Episodes:
 
     def _bind(self) -> None:
         arrays = self.left, self.rate, self.state.period, self.state.budget, self.found, self.done
-        self.arguments = (
+        self.arguments: Any = (
             *(array.reshape(-1) for array in (*arrays, self.observation)),
             *_rules(self.problem),
         )
@@ -107,8 +107,17 @@ class Episodes:
 
     def reliabilities(self, rows: Any = slice(None)) -> Floats:
         """(episodes, modules): each module's true reliability."""
-        rate = self.rate[rows] if self.problem.hidden_rates else self.problem.detection
-        return module_reliability(self.left[rows], rate)
+        if self.problem.hidden_rates:
+            return module_reliability(self.left[rows], self.rate[rows])
+        left = self.left[rows]
+        logs = left * self._log_misses[: len(left)]
+        return np.exp(logs, out=logs)
+
+    @cached_property
+    def _log_misses(self) -> Floats:
+        """log(1 − θ), kept finite, in a row for each episode: a short last axis broadcasts slowly."""
+        with np.errstate(divide="ignore"):
+            return np.tile(np.maximum(np.log1p(-self.problem.detection), -1e3), (len(self.done), 1))
 
     def deliver(self, rows: Any = slice(None)) -> tuple[Floats, Floats]:
         """The delivered reliability of these episodes, and the worst profile that gives it."""
@@ -118,6 +127,9 @@ class Episodes:
 
 
 def _fill(array: Any, rows: Any, row: Any) -> None:
-    """array[rows] = row, with each row as one item: broadcasting is slow along a short last axis."""
-    item = f"V{row.nbytes}"
-    array.view(item)[rows] = row.view(item)
+    """array[rows] = row, for all rows or a mask, without broadcasting along a short last axis."""
+    if isinstance(rows, slice):
+        array[:] = row[None].repeat(len(array), axis=0)
+    else:
+        item = f"V{row.nbytes}"
+        array.view(item)[rows] = row.view(item)

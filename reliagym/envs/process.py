@@ -13,7 +13,7 @@ import numpy as np
 from reliagym.model.binomial import survival_matrix
 from reliagym.support.arrays import Ints
 
-BUCKETS = 256
+BUCKETS = 512
 UNSURE = 255
 
 
@@ -44,7 +44,7 @@ def advance(
         if done[e]:
             continue
         i = actions[e]
-        if i == m:  # release now, which uses no period
+        if not 0 <= i < m:  # release now, which uses no period; as a range, it spares the compiler checks
             done[e] = True
             ended += 1
             continue
@@ -73,7 +73,7 @@ def binomial_quantile(n: int, p: float, u: float) -> int:
     """The least k with P(Binomial(n, p) ≤ k) > u."""
     mirrored = p > 0.5
     if mirrored:
-        p, u = 1 - p, 1 - u
+        p, u = 1 - p, 1 - 2.0**-53 - u  # still below 1
     k, mean = 0, n * p
     if mean < 200:
         mass = math.exp(n * math.log1p(-p))
@@ -90,7 +90,7 @@ def binomial_quantile(n: int, p: float, u: float) -> int:
 
 
 def guide_rows(most: int, rate: float) -> Ints:
-    """G[x, b]: `binomial_quantile(x, rate, u)` for every u in bucket b, or UNSURE where it is not just one."""
+    """G[x, b]: `binomial_quantile(x, rate, u)` for every u in bucket b, or UNSURE where it varies."""
     edges = np.linspace(0, 1, BUCKETS + 1)
     rows = np.empty((most + 1, BUCKETS), np.uint8)
     for x, survivors in enumerate(survival_matrix(most, rate)):

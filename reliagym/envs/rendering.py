@@ -11,7 +11,8 @@ from reliagym.support.text import printable
 
 _BAR = 20  # characters
 _WIDTH, _HEIGHT, _MARGIN = 480, 320, 16
-_TRACK, _DEFECTS, _TIME, _MONEY = (228, 228, 228), (213, 94, 0), (0, 114, 178), (0, 158, 115)
+_TRACK, _TIME, _MONEY = (228, 228, 228), (0, 114, 178), (0, 158, 115)
+_LEFT, _FOUND = (213, 94, 0), (204, 121, 167)
 
 
 def render(mode: str | None, problem: Problem, state: State) -> Any:
@@ -23,19 +24,21 @@ def render(mode: str | None, problem: Problem, state: State) -> Any:
 
 
 def _text(problem: Problem, state: State, counts: Any) -> str:
+    from rich.cells import cell_len, set_cell_size
+
     budget = "" if problem.budget is None else f", budget {state.budget[0]} of {problem.budget}"
     lines = [f"period {state.period[0]} of {problem.horizon}{budget}"]
     names = [printable(name) for name in problem.names]
-    width = max(map(len, names))
+    width = max(map(cell_len, names))
     for i, (name, count, most) in enumerate(zip(names, counts, problem.defects, strict=True)):
         bar = "#" * int(np.ceil(_BAR * count / max(most, 1)))
         words = f"{count} found in {state.tests[0, i]} tests" if problem.hidden else f"{count} of {most} left"
-        lines.append(f"{name:<{width}}  {bar:.<{_BAR}}  {words}")
+        lines.append(f"{set_cell_size(name, width)}  {bar:.<{_BAR}}  {words}")
     return "\n".join(lines) + "\n"
 
 
 def _picture(problem: Problem, state: State, counts: Any) -> Any:
-    """A column of defects for each module, above bars for the periods and the budget left."""
+    """Each module's defects left (under priors, found), above bars for the periods and the budget left."""
     image = np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
     plot = image[_MARGIN : -4 * _MARGIN, _MARGIN:-_MARGIN]
     height, width = plot.shape[:2]
@@ -43,7 +46,7 @@ def _picture(problem: Problem, state: State, counts: Any) -> Any:
     inked = (np.abs(within / width - 0.5) < 0.4) | (len(counts) > width // 5)
     level = np.arange(height, 0, -1)[:, None] / height * max(problem.defects.max(), 1)
     plot[inked & (level <= problem.defects[module])] = _TRACK
-    plot[inked & (level <= counts[module])] = _DEFECTS
+    plot[inked & (level <= counts[module])] = _FOUND if problem.hidden else _LEFT
     bars = [(1 - state.period[0] / problem.horizon, _TIME)]
     bars += [(state.budget[0] / problem.budget, _MONEY)] if problem.budget else []
     for k, (share, colour) in enumerate(bars):

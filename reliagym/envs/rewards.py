@@ -7,8 +7,8 @@ import numpy as np
 from reliagym.envs.episodes import Episodes
 from reliagym.model import checks
 from reliagym.model.belief import expected_reliability
-from reliagym.model.problem import Problem
-from reliagym.model.state import State
+from reliagym.model.priors import Prior
+from reliagym.model.problem import Problem, module_reliability
 from reliagym.support.arrays import Floats
 
 
@@ -32,7 +32,7 @@ class Terminal:
 
 
 class Shaped(Terminal):
-    """The potential is the utility of releasing now, from 0 at the start to at most 1.
+    """The potential is the utility of releasing now, moved to start at 0 and scaled to stay within ±1.
 
     Under priors it rests on the posterior, so that no reward before the last gives the truth away.
     """
@@ -41,21 +41,23 @@ class Shaped(Terminal):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.start = float(self._reliability(State.initial(problem))[0])
-        self.weight = 1.0
+        # The scale runs from the least that can be delivered, which under priors lies below the start.
+        rates = [x.values[-1] if isinstance(x, Prior) else x for x in (m.detection for m in problem.modules)]
+        self.least = float(problem.profile.reliability(module_reliability(problem.defects, rates)))
+        self.weight, self.start = 1.0, 0.0
         if self.delay:
-            span = float(problem.utility(1.0) - problem.utility(self.start))
+            span = float(problem.utility(1.0) - problem.utility(self.least))
             total = span + self.delay * problem.horizon
             self.weight, self.delay = span / total, self.delay / total
-
-    def _reliability(self, state: State) -> Floats:
-        return self.problem.profile.reliability(expected_reliability(self.problem, state))
+        self.start = float(self.midway(Episodes(problem, 1))[0])
 
     def midway(self, episodes: Episodes) -> Floats:
-        return self.final(self._reliability(episodes.state))
+        problem = self.problem
+        r = expected_reliability(problem, episodes.state) if problem.hidden else episodes.reliabilities()
+        return self.final(problem.profile.reliability(r))
 
     def final(self, reliability: Any) -> Any:
-        return self.weight * self.problem.utility.gain(reliability, self.start)
+        return self.weight * self.problem.utility.gain(reliability, self.least) - self.start
 
 
 REWARDS = {"terminal": Terminal, "shaped": Shaped}

@@ -69,6 +69,7 @@ class SoftwareTestingEnv(gym.Env):
         if not 0 <= index < self._n_actions:
             raise ValueError(f"action must be an integer from 0 to {self._n_actions - 1}, not {show(action)}")
 
+        info: dict[str, Any]
         episode, random = self._episode, self.np_random.random
         if self._hidden:
             ended = episode.advance(np.array([index]), random(episode.draws))

@@ -93,9 +93,8 @@ class SoftwareTestingVectorEnv(VectorEnv):
             array = np.ascontiguousarray(array, np.int64)
             if array.view(np.uint64).max() < self.problem.n_actions:  # a negative action reads as a huge one
                 return array
-        raise ValueError(
-            f"actions must be {self.num_envs} integers from 0 to {self.problem.n_actions - 1}, not {show(array)}"
-        )
+        last = self.problem.n_actions - 1
+        raise ValueError(f"actions must be {self.num_envs} integers from 0 to {last}, not {show(array)}")
 
     def _info(self, which: Bools) -> dict[str, Any]:
         info = {"found": self._episodes.found.copy(), "_found": which.copy()}
@@ -105,15 +104,12 @@ class SoftwareTestingVectorEnv(VectorEnv):
 
     def _finish(self, ended: Bools, rewards: Floats, info: dict[str, Any]) -> None:
         """Add the last reward and the last entries of `info` for the episodes that have ended."""
-        rows = slice(None) if ended.all() else ended
+        rows = slice(None) if ended.all() else np.flatnonzero(ended)
         reliability, worst = self._episodes.deliver(rows)
         rewards[rows] += self._reward.final(reliability) - self._potential[rows]
         final = {"reliability": reliability, "worst_profile": worst}
         for key, values in (final | ({"defects": self._episodes.left[rows]} if self._hidden else {})).items():
-            info[key], info[f"_{key}"] = (
-                np.zeros((self.num_envs, *values.shape[1:]), values.dtype),
-                ended.copy(),
-            )
+            info[key], info[f"_{key}"] = np.zeros((len(ended), *values.shape[1:]), values.dtype), ended.copy()
             info[key][rows] = values
 
     def _restart(self, which: Bools) -> None:

@@ -1,0 +1,92 @@
+"""The environments inside other people's machinery."""
+
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import reliagym as rg
+
+# Run with -c, so that a spawned child has no main module through which to import the package.
+ASYNC = """
+import functools, gymnasium as gym, reliagym
+spawn = {"context": "spawn"}
+envs = gym.make_vec("SoftwareTesting-v0", 2, vectorization_mode="async", vector_kwargs=spawn, horizon=1)
+factory = functools.partial(gym.make, "reliagym:SoftwareTesting-v0", horizon=1)
+own = gym.vector.AsyncVectorEnv([factory], **spawn)
+for each in (envs, own):
+    each.reset(seed=0)
+    print(each.step(each.action_space.sample())[2].all())
+    each.close()
+try:
+    gym.vector.AsyncVectorEnv([functools.partial(gym.make, "SoftwareTesting-v0")], **spawn)
+except (EOFError, ConnectionError):
+    print("unknown in the child")
+"""
+SUBPROC = """
+import sys
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv
+assert "reliagym" not in sys.modules
+envs = make_vec_env(
+    "reliagym:SoftwareTesting-v0", 1, seed=0, env_kwargs={"horizon": 1},
+    vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "spawn"},
+)
+envs.reset()
+print(envs.step([0])[3][0]["episode"]["l"], envs.get_attr("problem")[0].horizon)
+envs.close()
+"""
+
+
+def python(code):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_async_under_spawn_needs_the_module_in_the_id_only_for_a_factory_of_ones_own():
+    result = python(ASYNC)
+    assert result.stdout.splitlines() == ["True", "True", "unknown in the child"]
+    assert "NameNotFound" in result.stderr
+
+
+def test_subproc_under_spawn_with_the_module_in_the_id():
+    assert python(SUBPROC).stdout.split() == ["1", "1"]
+
+
+def test_a_single_environment_loads_no_heavy_library():
+    code = """
+import sys, gymnasium as gym
+env = gym.make("reliagym:SoftwareTesting-v0", render_mode="rgb_array")
+env.reset(), env.step(0), env.render()
+print(*{"torch", "matplotlib", "numba", "scipy"} & sys.modules.keys())
+"""
+    assert python(code).stdout.strip() == ""
+
+
+def test_maskable_ppo_never_wastes_a_period():
+    from sb3_contrib import MaskablePPO
+
+    class Spending(gym.Wrapper):
+        def step(self, action):
+            masks.append(self.unwrapped.action_masks())
+            assert masks[-1][action]
+            return super().step(action)
+
+    masks = []
+    env = Spending(gym.make("SoftwareTesting-v0", cost=[1, 5], budget=9))
+    MaskablePPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0).learn(256)
+    assert not np.all(masks)
+
+
+def test_a_spec_makes_the_same_environment_again():
+    env = gym.make("SoftwareTesting-v0", problem=rg.load_problem("tomcat5"), horizon=7)
+    assert gym.make(env.spec).unwrapped.problem == env.unwrapped.problem
+
+
+def test_a_time_limit_wrapper_still_truncates():
+    env = gym.make("SoftwareTesting-v0", max_episode_steps=1)
+    env.reset()
+    assert env.step(0)[1:4] == (pytest.approx(0), False, True)
