@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,15 +19,16 @@ class PriorityRule(Rule):
     of one short vector per module.
     """
 
+    release_floor: float | None = None  # set it if `releases` is just `best <= release_floor`
     _last_table: tuple[Any, Ints] | None = None
 
     @abstractmethod
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         """A finite number for each pair of a row of the batch and a module."""
 
-    def phase(self, period: Ints, budget: Ints) -> Hashable:
-        """Equal for two batches only if the same defects and tests have the same priority in both."""
-        return 0
+    def phase(self, period: Ints, budget: Ints) -> Ints:
+        """For each row, a number that changes whenever the same defects and tests may get another priority."""
+        return np.zeros(len(period), int)
 
     def releases(self, state: State, best: Floats) -> Bools:
         """Where to release rather than test, given the highest priority. Asked only if release is an action."""
@@ -52,10 +52,13 @@ class PriorityRule(Rule):
 
     def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
         phase, rows = self.phase(state.period, state.budget), np.arange(len(state))
-        if memory is None or memory.phase != phase:
+        if memory is None or (moved := memory.phase != phase).all():
             memory = _Tournament.of(self._priorities(state), phase)
         else:
             memory.replace(self.priority(state, rows, memory.winners))
+            if moved.any():
+                memory.refill(moved, self._priorities(state[moved]))
+                memory.phase = phase
         modules, best = memory.best()
         if self.problem.budget is not None:
             stale = (self.problem.costs[modules] > state.budget) & (state.budget >= self.problem.costs.min())
@@ -66,15 +69,19 @@ class PriorityRule(Rule):
 
     def table(self, stage: Stage) -> Ints | None:
         problem = self.problem
-        if problem.release is not None:
+        if problem.release is not None and self.release_floor is None:
             return None
         allowed = problem.allowed(stage.budget)
-        key = self.phase(np.array([stage.period]), np.array([stage.budget])), stage.tests, allowed.tobytes()
+        phase = self.phase(np.array([stage.period]), np.array([stage.budget]))
+        key = phase[0], stage.tests, allowed.tobytes()
         last = self._last_table
         if last is None or last[0] != key:
             counts = np.arange(problem.defects.max() + 1)[:, None]
             priorities = self._priorities(State.at(problem, stage, np.minimum(counts, problem.defects)))
             vectors = [priorities[: most + 1, i] for i, most in enumerate(problem.defects)]
+            if problem.release is not None and (floor := self.release_floor) is not None:
+                vectors = [np.where(vector > floor, vector, -np.inf) for vector in vectors]
+                vectors.append(np.array([floor]))
             last = self._last_table = key, _argmax_table(vectors).reshape(problem.defects + 1)
         return last[1]
 
@@ -99,11 +106,11 @@ class _Tournament:
 
     groups: Floats  # (episodes, groups, members)
     tops: Floats  # (episodes, groups)
-    phase: Hashable
+    phase: Ints
     winners: Any = None
 
     @classmethod
-    def of(cls, priorities: Floats, phase: Hashable) -> "_Tournament":
+    def of(cls, priorities: Floats, phase: Ints) -> "_Tournament":
         n, m = priorities.shape
         size = math.isqrt(m - 1) + 1
         tournament = cls(np.full((n, -(-m // size), size), -np.inf), np.empty((n, -(-m // size))), phase)

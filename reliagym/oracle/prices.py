@@ -88,7 +88,7 @@ class Prices:
 
 
 class Market:
-    """The relaxed problem: tests are bought in lots, best yield first, until the limits are met on average."""
+    """The relaxed problem: lots of tests are bought, best first, until the limits are met on average."""
 
     def __init__(self, problem: Problem, frontier: Frontier) -> None:
         self.problem, self.frontier = problem, frontier
@@ -121,14 +121,14 @@ class Market:
 
         def at(level: float) -> tuple[Prices, float]:
             point = self._share(p, min(cost / max(self.utility.slope(level), 1e-300), 2.0), min(steps, 16))
-            return point, p @ point.reliabilities - level
+            return point, float(p @ point.reliabilities) - level
 
         return _bisect(at, min(steps, 24))
 
     def _share(self, p: Floats, delay: float, steps: int) -> Prices:
         def at(blend: float) -> tuple[Prices, float]:
             point = self.clear(p, delay, blend * (1 - 1e-12))
-            overspent = point.tests @ self.costs - self.budget
+            overspent = float(point.tests @ self.costs) - self.budget
             return point, max(overspent, 0) - max(point.tests.sum() - self.problem.horizon, 0)
 
         return self.clear(p, delay, 0.0) if self.problem.budget is None else _bisect(at, steps)
@@ -146,10 +146,10 @@ class Market:
         bought = np.minimum(room, sizes)[: len(order)] / loads[order]
         last = len(order) - 1
         scarcity = merits[order[last]] if len(order) and room[last] < sizes[last] else 0.0
-        tests = np.bincount(frontier.owners[order], bought, m)
+        tests = np.bincount(frontier.owners[order], bought, m).astype(float)
         gains = np.bincount(frontier.owners[order], bought * frontier.yields[order], m)
 
-        worth = p @ frontier((delay + scarcity * load) / np.maximum(p, 1e-100))
+        worth = float(p @ frontier((delay + scarcity * load) / np.maximum(p, 1e-100)))
         base, slope = worth + scarcity * blend * self.budget, delay + scarcity * (1 - blend)
         ceiling = float(base + slope * horizon)
         value = self._best_release(base, slope) if self.problem.delay_cost else ceiling

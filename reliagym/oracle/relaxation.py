@@ -59,9 +59,9 @@ class Relaxation:
     def __call__(self, payoff: Payoff, prices: Floats) -> Floats:
         """(modules, prices): the value at the start."""
         values = np.zeros(prices.shape)
-        for i in np.flatnonzero(self.learns):
+        for i in np.flatnonzero(self.learns).tolist():
             values[i] = self._learning(i, payoff, prices[i])
-        for i in np.flatnonzero(~self.learns & ~self.told):
+        for i in np.flatnonzero(~self.learns & ~self.told).tolist():
             values[i] = payoff.steep[i] * self._huge(i, prices[i] / max(payoff.steep[i], 1e-100))
         for limited in (True, False):
             modules = np.flatnonzero(self.told & (self.limited == limited))
@@ -94,12 +94,12 @@ class Relaxation:
         module, depth = stopping.Learning(self.beliefs[i]), int(self.depths[i])
         paid = payoff(i, module.reliability)[:, None]
         # Where the recursion is cut short of the horizon, the module counts as perfect from there on.
-        values = stopping.expect(module.after(depth)[0], paid, payoff.aversion)
+        values = stopping.expect(module.left(depth), paid, payoff.aversion)
         if depth < self.caps[i]:
             values[:] = paid[0]
         for tests in reversed(range(depth)):
-            left, kernel = module.after(tests)
-            onward = stopping.expect(kernel, values, payoff.aversion) - prices
+            left = module.left(tests)
+            onward = stopping.expect(module.kernel(left), values, payoff.aversion) - prices
             values = np.maximum(stopping.expect(left, paid, payoff.aversion), onward)
         return values[0]
 

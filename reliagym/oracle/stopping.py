@@ -8,12 +8,12 @@ With an aversion a > 0, E stands for the certainty equivalent −log E exp(−a 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from reliagym.model.belief import Belief
-from reliagym.model.binomial import survival_matrix
 from reliagym.model.problem import module_reliability
 from reliagym.support.arrays import Floats, Ints, log, log_sum_exp
 
@@ -116,21 +116,25 @@ class Learning:
 
     def __init__(self, belief: Belief) -> None:
         self.belief, self.found = belief, np.arange(belief.counts[-1] + 1)
-        rate, steps = belief.rates[0], self.found - self.found[:, None]
-        self.reliability = module_reliability(self.found, rate)
-        self._finds = survival_matrix(self.found[-1], 1 - rate)
-        self._rows, self._steps, self._onward = self.found[:, None], np.maximum(steps, 0), steps >= 0
+        self.reliability = module_reliability(self.found, belief.rates[0])
 
-    def after(self, tests: int) -> tuple[Floats, Floats]:
-        """For each number found: the law of the defects left, and that of the number found one test later."""
+    @cached_property
+    def _finds(self) -> Floats:
+        return survival_matrices(len(self.found), 1 - self.belief.rates)[0]
+
+    def left(self, tests: int) -> Floats:
+        """[found, left]: the posterior after this many tests."""
         belief, found = self.belief, self.found
-        weights = np.zeros((len(found), len(found)))
-        logs = belief.log_weights(found, np.full(len(found), tests), found)
-        weights[:, belief.counts] = np.exp(logs[..., 0])
-        left = np.zeros(weights.shape)
-        left[np.nonzero(self._onward)[0], self._steps[self._onward]] = weights[self._onward]
-        left[~left.any(axis=1), 0] = 1  # histories that the prior rules out
-        return left, (left @ self._finds)[self._rows, self._steps] * self._onward
+        weights = np.exp(belief.log_weights(found, np.full(len(found), tests), found)[..., 0])
+        law = np.zeros((len(found), len(found)))
+        rows, columns = np.nonzero(weights)
+        law[rows, np.maximum(belief.counts[columns] - rows, 0)] = weights[rows, columns]
+        return law
+
+    def kernel(self, left: Floats) -> Floats:
+        """[found, found one test later], from that posterior."""
+        finds = self.found - self.found[:, None]
+        return np.where(finds >= 0, np.take_along_axis(left @ self._finds, finds, axis=1), 0)
 
 
 def price_grid(top: Floats, size: int) -> Floats:
