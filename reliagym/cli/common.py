@@ -17,6 +17,14 @@ ProblemArgument = Annotated[
 Horizon = Annotated[int | None, typer.Option(help="Replace the problem's horizon; a module table needs one.")]
 Gamma = Annotated[float | None, typer.Option(help="Use the exponential utility with this risk tolerance.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of everything random.")]
+Adversary = Annotated[
+    str, typer.Option(help="When the worst profile is chosen: adaptive (at the end) or fixed (at the start).")
+]
+Threads = Annotated[int | None, typer.Option(help="Threads for the oracle; by default, one per core.")]
+MemoryLimit = Annotated[
+    str | None,
+    typer.Option(metavar="SIZE", help="For the oracle, such as 4GB; by default, most of what is free."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 

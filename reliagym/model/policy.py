@@ -14,10 +14,17 @@ from reliagym.support.arrays import Floats, Ints, draw
 class Policy(ABC):
     """A way of choosing actions for a batch of episodes of one problem."""
 
-    def __init__(self, problem: Problem, seed: int | None = None) -> None:
+    slow = False  # it costs Python time for each state, so a simulation takes fewer episodes
+    alone = False  # it keeps its own state, so it can play only one episode at a time
+
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._rng = np.random.default_rng(seed)
+        self._rng = np.random.default_rng()
         self._memory: Any = None
+
+    def seed(self, seed: int | None) -> None:
+        """Seed what `predict` draws."""
+        self._rng = np.random.default_rng(seed)
 
     @abstractmethod
     def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
@@ -102,8 +109,8 @@ class Chain(Policy):
 class Mixture(Policy):
     """One of several rules, drawn once per episode."""
 
-    def __init__(self, rules: Sequence[Rule], weights: Floats, seed: int | None = None) -> None:
-        super().__init__(rules[0].problem, seed)
+    def __init__(self, rules: Sequence[Rule], weights: Floats) -> None:
+        super().__init__(rules[0].problem)
         self.rules, self.weights = tuple(rules), weights
 
     def step(self, state: State, memory: Ints | None, rng: np.random.Generator) -> tuple[Ints, Ints]:

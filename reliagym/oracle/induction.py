@@ -10,7 +10,7 @@ for later are computed again, from checkpoints about √T periods apart.
 
 import itertools
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container
 from functools import cached_property
 
 import numpy as np
@@ -39,7 +39,7 @@ class Induction:
         """The first sweep. Returns the root's worths."""
         grid, first = self.grid, self.grid.root.period
         eager = grid.stage_count * grid.size <= min(_EAGER_ACTIONS, grid.room() / 2) and actions
-        self._sweep(first, {first}, range(first, grid.last_period if eager else first))
+        self._sweep(first, {first}, range(first, grid.last_period if eager else first + 1))
         return self.layers[first][grid.root]
 
     def worths(self, stage: Stage) -> Floats:
@@ -64,20 +64,20 @@ class Induction:
             return self.best_actions(stage)
         return actions[stage]
 
-    def q_worths(self, stage: Stage) -> Iterator[Floats]:
-        """One table for each action."""
-        grid, plain = self.grid, Operators(self.grid)
-        for i in range(len(grid.shape)):
-            ahead = self.worths(grid.after(stage, i))
-            worth = plain.expect(stage, i, ahead) if i in grid.affordable(stage) else ahead
-            yield grid.scale.pay(worth, grid.problem.delay_cost)
-        if grid.problem.release:
-            yield self._ending(stage)
+    def q_worths(self, stage: Stage, action: int) -> Floats:
+        """The worth of taking this action and acting optimally afterwards."""
+        grid = self.grid
+        if action == len(grid.shape):
+            return self._ending(stage)
+        worths = self.worths(grid.after(stage, action))
+        if action in grid.affordable(stage):
+            worths = Operators(grid).expect(stage, action, worths)
+        return grid.scale.pay(worths, grid.problem.delay_cost)
 
     def q_at(self, stage: Stage, cells: tuple[Ints, ...]) -> Floats:
         """The same at some cells only, with the actions along a last axis."""
         grid, scale, worths = self.grid, self.grid.scale, []
-        columns = tuple(x[..., None] for x in cells)
+        columns = tuple(np.asarray(x)[..., None] for x in cells)
         for i, n in enumerate(grid.shape):
             ahead = self.worths(grid.after(stage, i))
             if i in grid.affordable(stage):
@@ -123,7 +123,7 @@ class Induction:
                         layer[stage] = grid.ending(stage, terminal)
                     else:
                         layer[stage] = spare.pop() if spare else np.empty(grid.shape)
-                        _backup(step, stage, ahead, terminal, layer[stage], actions.get(stage, unwanted))
+                        backup(step, stage, ahead, terminal, layer[stage], actions.get(stage, unwanted))
                 if t + 1 < start and t + 1 not in keep:
                     spare += [table for table in ahead.values() if table is not terminal][
                         : grid.width - len(spare)
@@ -137,9 +137,10 @@ class Induction:
         return layers
 
 
-def _backup(
+def backup(
     step: Operators, stage: Stage, ahead: Layer, terminal: Floats, best: Floats, actions: Ints
 ) -> None:
+    """Fill `best` and `actions` for one stage."""
     grid, problem = step.grid, step.grid.problem
     moves = itertools.groupby(grid.affordable(stage), lambda i: grid.after(stage, i))
     for k, (following, modules) in enumerate(moves):

@@ -168,7 +168,10 @@ def sweep(
     buffer = np.zeros((axes[:, 1].max() + 2) * WIDE)
     panel = simd.pointer(buffer, -(buffer.ctypes.data // 8) % WIDTH)
     mass = np.zeros(WIDE)
-    while (tile := simd.take_number(simd.pointer(counter, 0))) < len(masses):
+    for _ in range(len(masses)):
+        tile = simd.take_number(simd.pointer(counter, 0))
+        if tile >= len(masses):
+            break
         first, column = tile // across * tile_outer, tile % across * tile_inner
         begin, end = first * middle * inner, min(first + tile_outer, outer) * middle * inner
         for j in range(len(axes)):

@@ -32,6 +32,13 @@ class Outcome(ABC):
     def parts(self) -> Iterator[tuple[Floats, list[Floats] | Floats]]:
         """Chances of final states, with their module reliabilities: as rows, or one array per module."""
 
+    def rows(self) -> Iterator[tuple[Floats, Floats]]:
+        """`parts`, always as rows, and without the states that cannot occur."""
+        for chances, r in self.parts():
+            if isinstance(r, list):
+                r = np.stack(np.broadcast_arrays(*r), axis=-1).reshape(len(chances), -1)
+            yield chances[chances > self.scale.never], r[chances > self.scale.never]
+
     def _delivered(self, profile: Profile | None) -> Iterator[tuple[Floats, Floats]]:
         profile = profile or self.problem.profile
         for chances, r in self.parts():
@@ -74,6 +81,17 @@ class ExactOutcome(Outcome):
         for cells, reliabilities in self.grid.blocks():
             if (chances := self.chances.reshape(-1)[cells]).max() > self.scale.never:
                 yield chances, reliabilities
+
+
+@dataclass
+class ListedOutcome(Outcome):
+    """Final states that are equally likely."""
+
+    reliabilities: Floats  # (states, modules)
+
+    def parts(self) -> Iterator[tuple[Floats, Floats]]:
+        n = len(self.reliabilities)
+        yield self.scale.chances(np.full(n, 1 / n)), self.reliabilities
 
 
 def blend(outcomes: list[ExactOutcome], weights: Floats) -> ExactOutcome:

@@ -44,6 +44,14 @@ class Scale:
         """By how much another worth must be higher to count as higher."""
         return self.tie * np.abs(worth)
 
+    def shortfall(self, worth: Any, best: Any) -> Any:
+        """value(best) − value(worth), without the cancellation."""
+        return best - worth
+
+    def excess(self, worth: Any, level: float) -> Any:
+        """An affine image of the value that is 0 at this level of worth, and well scaled near it."""
+        return worth - level
+
     def negligible(self, least_reliability: float) -> float:
         """A probability too small to move any expectation by half of its last bit."""
         return 2.0**-54 * least_reliability
@@ -89,6 +97,9 @@ class LossScale(Scale):
     def certainty_equivalent(self, worth: Any) -> Any:
         return -self.gamma * np.log(-worth) + 0.0
 
+    def excess(self, worth: Any, level: float) -> Any:
+        return (worth - level) / -level
+
     def negligible(self, least_reliability: float) -> float:
         return 2.0**-54 * min(least_reliability, math.exp((least_reliability - 1) / self.gamma))
 
@@ -114,6 +125,12 @@ class LogScale(LossScale):
 
     def margin(self, worth: Any) -> Any:
         return TIE * (np.abs(worth) + 1)
+
+    def shortfall(self, worth: Any, best: Any) -> Any:
+        return np.exp(-worth) - np.exp(-best)
+
+    def excess(self, worth: Any, level: float) -> Any:
+        return -np.expm1(np.minimum(level - worth, 600))
 
     def negligible(self, least_reliability: float) -> float:
         return 0.0

@@ -34,11 +34,16 @@ class Optimal(Rule):
         return self.induction(stage).best_actions(stage)
 
     def act(self, state: State) -> Ints:
-        actions = np.zeros(len(state), np.int64)
-        for stage, rows in state.by_stage():
-            if not self.main.grid.ended(stage):
-                actions[rows] = self.table(stage)[tuple(state.left[rows].T)]
-        return actions
+        return act_by_table(self, self.main.grid, state)
+
+
+def act_by_table(rule: Any, grid: Grid, state: State) -> Ints:
+    """`act` for a rule that always has a `table`."""
+    actions = np.zeros(len(state), np.int64)
+    for stage, rows in state.by_stage():
+        if not grid.ended(stage):
+            actions[rows] = rule.table(stage)[tuple(state.left[rows].T)]
+    return actions
 
 
 class Solution:
@@ -138,9 +143,3 @@ class Solution:
 
 def _plain(result: Any) -> Any:
     return result if np.ndim(result) else result.item()
-
-
-def solve(problem: Problem, actions: bool = True) -> Solution:
-    """The optimum when the worst profile is chosen after the final state is seen."""
-    induction = Induction(Grid(problem))
-    return Solution(induction, float(induction.run(actions).flat[-1]))

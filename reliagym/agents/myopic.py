@@ -1,0 +1,136 @@
+"""The best action if this test were the last, by whichever route the problem's size allows."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from reliagym.agents.priority import PriorityRule
+from reliagym.model.belief import expected_reliability, posterior_mean
+from reliagym.model.policy import Rule
+from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.state import Stage, State
+from reliagym.model.utilities import Linear
+from reliagym.oracle.grid import Grid, fits
+from reliagym.oracle.induction import backup
+from reliagym.oracle.operators import operators
+from reliagym.oracle.scale import scale_for
+from reliagym.oracle.solution import act_by_table
+from reliagym.support.arrays import Bools, Floats, Ints, first_best
+
+_MOST_ENUMERATED = 500  # defects in a module
+_CELLS = 2**20
+
+
+def myopic(problem: Problem) -> Rule:
+    if fits(problem):
+        return _Tabulated(problem)
+    separable = problem.profile.known and isinstance(problem.utility, Linear)
+    if separable or problem.hidden or problem.defects.max() > _MOST_ENUMERATED or not problem.utility.concave:
+        return _FirstOrder(problem)
+    return _Enumerated(problem)
+
+
+def _gain(left: Any, rate: Any, fix: Any = 1.0) -> Floats:
+    """The expected rise in a module's reliability from one test."""
+    return module_reliability(left, rate * (1 - rate * fix)) - module_reliability(left, rate)
+
+
+class _Tabulated(Rule):
+    """One Bellman backup of the terminal table."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._grid = Grid(problem)
+        self._tables: dict[Any, Ints] = {}
+
+    @cached_property
+    def _terminal(self) -> Floats:
+        return self._grid.tabulate(self.problem.profile, self._grid.scale.worth)
+
+    def table(self, stage: Stage) -> Ints:
+        grid = self._grid
+        key = stage.tests, tuple(modules := grid.affordable(stage))
+        if (actions := self._tables.get(key)) is None:
+            following = (grid.after(stage, i) for i in modules)
+            ahead = {each: grid.ending(each, self._terminal) for each in following}
+            actions = np.zeros(grid.shape, np.uint8)
+            with operators(grid) as step:
+                backup(step, stage, ahead, self._terminal, np.empty(grid.shape), actions)
+            if len(self._tables) * grid.size > 2**27:
+                self._tables.clear()
+            self._tables[key] = actions
+        return actions
+
+    def act(self, state: State) -> Ints:
+        return act_by_table(self, self._grid, state)
+
+
+class _FirstOrder(PriorityRule):
+    """The largest expected gain under the nominal profile: exact if that is known and the utility linear."""
+
+    def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
+        problem = self.problem
+        if problem.hidden:
+            gains = posterior_mean(problem, state, rows, modules, _gain)
+        else:
+            gains = _gain(state.left[rows, modules], problem.detection[modules], problem.fixes[modules])
+        return problem.profile.nominal[modules] * gains
+
+    def releases(self, state: State, best: Floats) -> Bools:
+        problem, slope = self.problem, 1.0
+        if not isinstance(problem.utility, Linear):
+            slope = problem.utility.slope(expected_reliability(problem, state) @ problem.profile.nominal)
+        return best * slope < problem.delay_cost
+
+
+class _Enumerated(Rule):
+    """Sums over a test's outcomes, for the modules that could be best, most promising first.
+
+    Under the present worst profile and by Jensen's inequality, the expected gain bounds a module's worth.
+    """
+
+    slow = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._scale = scale_for(problem.utility)
+        self._matrices: dict[int, Floats] = {}
+
+    def act(self, state: State) -> Ints:
+        problem, scale, m = self.problem, self._scale, len(self.problem.modules)
+        r = module_reliability(state.left, problem.detection)
+        p = problem.profile.worst(r)
+        now = np.einsum("ni,ni->n", p, r)
+        hopes = scale.worth(now[:, None] + p * _gain(state.left, problem.detection, problem.fixes))
+        hopes[~problem.allowed(state.budget)[:, :m]] = -np.inf
+        worths = np.full(r.shape, -np.inf)
+        while True:
+            best, modules = worths.max(axis=1), hopes.argmax(axis=1)
+            hope = hopes.max(axis=1)
+            open_rows = (hope > -np.inf) & (hope >= best - scale.margin(best))
+            if not open_rows.any():
+                break
+            for i in np.unique(modules[open_rows]):
+                rows = np.flatnonzero(open_rows & (modules == i))
+                for part in np.array_split(rows, 1 + len(rows) * m * problem.defects[i] // _CELLS):
+                    worths[part, i], hopes[part, i] = (
+                        self._worth(int(i), state.left[part, i], r[part]),
+                        -np.inf,
+                    )
+        if problem.release is None:
+            return first_best(worths)
+        return np.where(scale.worth(now) > scale.pay(best, problem.delay_cost), m, first_best(worths))
+
+    def _worth(self, i: int, left: Ints, r: Floats) -> Floats:
+        problem, scale = self.problem, self._scale
+        if i not in self._matrices:
+            self._matrices[i] = scale.survival(
+                int(problem.defects[i]), problem.detection[i] * problem.fixes[i]
+            )
+        counts = np.arange(left.max(initial=0) + 1)
+        after = np.repeat(r[:, None], len(counts), axis=1)
+        after[:, :, i] = module_reliability(counts, problem.detection[i])
+        return scale.mean(
+            self._matrices[i][left, : len(counts)], scale.worth(problem.profile.reliability(after))
+        )

@@ -1,0 +1,92 @@
+"""Finding out whether users' code is a function of the observation alone.
+
+No test can prove that, so there are two. The code plays some episodes and is then asked the same
+questions in other orders; and the random generators that it can reach must not move, which catches
+randomness too rare to show in the answers.
+"""
+
+import functools
+import inspect
+import pickle
+import random
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from reliagym.envs.episodes import Episodes
+from reliagym.model.policy import Policy
+from reliagym.support.seeding import global_states
+
+_STEPS = 600
+_DEPTH = 4
+_BREADTH = 200
+
+
+def probe(policy: Policy, code: Any) -> Callable[[], bool] | None:
+    """None if the policy is random or has a memory; else a function that repeats the check."""
+    problem, rng = policy.problem, np.random.default_rng(0)
+    generators = list(_generators(code, _DEPTH, set()))
+    before = _fingerprint(generators)
+    # Whole episodes, and whole replays, leave a policy that counts its calls at the start of an episode.
+    count = max(1, _STEPS // problem.horizon)
+    states, answers, remembers = [], [], False
+    for n in [1] * count if policy.alone else [min(count, 16)]:
+        episodes, memory = Episodes(problem, n), None
+        episodes.restart(rng)
+        while not episodes.done.all():
+            states.append(episodes.state[np.arange(n)])
+            actions, memory = policy.step(states[-1], memory, rng)
+            answers.append(actions)
+            remembers |= memory is not None
+            episodes.advance(actions, rng.random(episodes.draws))
+
+    def repeats() -> bool:
+        order = np.random.default_rng(1).permutation(len(states))
+        same = [np.array_equal(policy.step(states[k], None, rng)[0], answers[k]) for k in order]
+        return all(same)
+
+    return repeats if _fingerprint(generators) == before and not remembers and repeats() else None
+
+
+def _fingerprint(generators: list[Any]) -> bytes:
+    states = [
+        each.get_state().numpy() if type(each).__module__ == "torch._C" else each for each in generators
+    ]
+    return pickle.dumps([global_states(), states])
+
+
+def _generators(thing: Any, depth: int, seen: set[int]) -> Iterator[Any]:
+    """The random generators among an object's attributes, or a function's closure, defaults and globals."""
+    if (
+        isinstance(thing, types.ModuleType | type | str | float | int | random.SystemRandom)
+        or id(thing) in seen
+    ):
+        return
+    seen.add(id(thing))
+    kind = type(thing)
+    if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random) or (
+        (kind.__module__, kind.__name__) == ("torch._C", "Generator")
+    ):
+        yield thing
+    elif depth:
+        for part in _parts(thing)[:_BREADTH]:
+            yield from _generators(part, depth - 1, seen)
+
+
+def _parts(thing: Any) -> list[Any]:
+    if isinstance(thing, types.FunctionType):
+        try:
+            reached = inspect.getclosurevars(thing)
+        except ValueError:  # a closure variable that has no value yet
+            return []
+        defaults = [*(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()]
+        return [*reached.nonlocals.values(), *reached.globals.values(), *defaults]
+    if isinstance(thing, types.MethodType | types.BuiltinMethodType):
+        return [thing.__self__, getattr(thing, "__func__", None)]
+    if isinstance(thing, functools.partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if isinstance(thing, list | tuple | dict):
+        return list(thing.values() if isinstance(thing, dict) else thing)
+    return list(getattr(thing, "__dict__", {}).values())
