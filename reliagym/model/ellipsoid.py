@@ -78,7 +78,7 @@ class CutEllipsoid:
         slope = self.covariance @ relative
         slope -= pull @ weights
         length = np.sqrt(np.maximum(np.einsum("ij,ij->j", slope, relative), 1e-30))
-        slope[held] = weights[1:] - np.clip(outside / size, -1e200, 1e200)
+        slope[held] = -weights[1:] - np.clip(outside / size, -1e200, 1e200)
 
         y = slope * (-room / length)
         y += start[:, None]
