@@ -21,4 +21,6 @@ NESTING = 20
 TABLE_BYTES = 256 * 10**6  # of a CSV file, or of a workbook once unpacked
 ROWS = 10_000_000
 COLUMNS = 16_384  # as in a spreadsheet
+LINE_BYTES = 10**6
+CELLS = 50_000_000  # in one sheet of a workbook, the empty ones within a row included
 TITLE_ROWS = 100  # above a table's header

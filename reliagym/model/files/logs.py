@@ -12,11 +12,11 @@ from reliagym.support.errors import show
 from reliagym.support.output import StrPath
 
 _HEADINGS = {
-    "name": ["module", "module_name", "name"],
+    "name": ["module", "module_name"],
     "found": ["found", "defects_found"],
     "removed": ["removed", "defects_removed"],
 }
-_LOG = Layout("a log", _HEADINGS, ["name", "found"], limits.ROWS)
+_LOG = Layout("a log", _HEADINGS, [["name"], ["found"]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,10 +16,11 @@ from reliagym.support.output import StrPath
 
 _MOST_USES = 10**18
 _RANGE = ("usage_low", "usage_high")
-_USAGE_HEADINGS = {"name": ["name", "module", "module_name"]} | {key: [key] for key in ("usage", *_RANGE)}
+_ANY_USAGE = ("usage", *_RANGE)
+_USAGE_HEADINGS = {"name": ["name", "module", "module_name"]} | {key: [key] for key in _ANY_USAGE}
 _MODULE_HEADINGS = _USAGE_HEADINGS | {key: [key] for key in ("defects", "detection", "fix", "cost")}
-_USAGE = Layout("a usage table", _USAGE_HEADINGS, ["name"], limits.MODULES)
-_MODULES = Layout("a module table", _MODULE_HEADINGS, ["name", "defects", "detection"], limits.MODULES)
+_USAGE = Layout("a usage table", _USAGE_HEADINGS, [["name"], _ANY_USAGE])
+_MODULES = Layout("a module table", _MODULE_HEADINGS, [["name"], ["defects"], ["detection"], _ANY_USAGE])
 
 
 def read_usage(path: StrPath) -> tuple[tuple[str, ...], Any]:
@@ -46,14 +47,11 @@ def read_modules(path: str) -> dict[str, Any]:
 
 def _read(path: str, layout: Layout) -> tuple[Table, tuple[str, ...]]:
     table = read_table(path, layout)
-    ends = [key for key in _RANGE if key in table.columns]
-    if len(ends) == 1 or not (ends or "usage" in table.columns):
-        raise ProblemError(
-            f"{table.path}: {layout.what} needs the column usage, or both usage_low and usage_high"
-        )
+    if sum(key in table.columns for key in _RANGE) == 1:
+        raise ProblemError(f"{table.path}: a range of usage needs both columns, usage_low and usage_high")
     if not len(table.rows):
         raise ProblemError(f"{table.path} has a header but no modules")
-    table = without_totals(table, [key for key in ("defects", "usage", *_RANGE) if key in table.columns])
+    table = without_totals(table, [key for key in ("defects", *_ANY_USAGE) if key in table.columns])
     names, codes = table.names()
     if len(names) < len(codes):
         row = int(np.argmax(codes != np.arange(len(codes))))

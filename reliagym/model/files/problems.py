@@ -5,13 +5,15 @@ from typing import Any
 
 from reliagym.model import limits
 from reliagym.model.files.documents import FORMATS, Format, check_size, too_deep
-from reliagym.model.files.numerals import readings
+from reliagym.model.files.numerals import Percent, readings
 from reliagym.model.files.text import as_utf8, read_bytes
 from reliagym.model.files.usage import as_limits, as_shares
 from reliagym.model.problem import Problem
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.output import StrPath, write_text
 from reliagym.support.resources import bytes_text
+
+_COUNTS = ("horizon", "defects", "cost", "budget")
 
 
 def file_format(path: StrPath) -> Format:
@@ -56,14 +58,15 @@ def save_problem(problem: Problem, path: StrPath, comment: str | None = None) ->
     write_text(path, text)
 
 
-def _typed(value: Any, key: str = "", depth: int = 0) -> Any:
+def _typed(value: Any, key: str = "", depth: int = 0, count: bool = False) -> Any:
     """Names as text, and other text as a number if it can mean only one."""
+    count = count or (key in _COUNTS)
     if isinstance(value, dict | list):
         if depth >= limits.NESTING:
             raise too_deep()
         if isinstance(value, dict):
-            return {name: _typed(each, name, depth + 1) for name, each in value.items()}
-        return [each if type(each) is float else _typed(each, key, depth + 1) for each in value]
+            return {name: _typed(each, name, depth + 1, count) for name, each in value.items()}
+        return [each if type(each) is float else _typed(each, key, depth + 1, count) for each in value]
     if key == "name":
         return str(value) if type(value) is int else value
     if isinstance(value, str) and (meanings := sorted(readings(value).values(), key=abs)):
@@ -72,6 +75,8 @@ def _typed(value: Any, key: str = "", depth: int = 0) -> Any:
                 f"{key} = {show(value)} could mean {meanings[0]:g} or {meanings[1]:.0f}: "
                 "write it as a plain number"
             )
+        if count and key != "weights" and isinstance(meanings[0], Percent):
+            raise ProblemError(f"{key} = {show(value)} is in per cent, but must be a count")
         return meanings[0]
     return value
 

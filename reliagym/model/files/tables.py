@@ -37,8 +37,7 @@ class Layout:
 
     what: str
     headings: Mapping[str, Sequence[str]]
-    required: Sequence[str]
-    most_rows: int
+    required: Sequence[Sequence[str]]  # groups of columns; the header is the first row with one of each
 
 
 @dataclass
@@ -104,7 +103,9 @@ class Table:
         value = min(meanings.values(), key=abs)
         if len(meanings) > 1 and high > 1 and not percent:
             small, large = value, max(meanings.values(), key=abs)
-            value = meanings.get(self._decimal_mark, math.nan)
+            # With no other sign, a point between commas is a decimal point; a quoted comma may be either.
+            fallback = small if self.delimiter == "," and "." in cell and not self._marks else math.nan
+            value = meanings[min(self._marks)] if len(self._marks) == 1 else fallback
             if math.isnan(value) or (count and value == small):  # few write a count with three decimals
                 raise ProblemError(
                     f"{show(cell)} could mean {small:g} or {large:.0f}: write it with no separator"
@@ -114,11 +115,8 @@ class Table:
         return hundredth(value) if percent and not isinstance(value, Percent) else value
 
     @cached_property
-    def _decimal_mark(self) -> str:
-        marks = decimal_marks(
-            x for key, column in self.columns.items() if key != "name" for x in column.cells
-        )
-        return marks.pop() if len(marks) == 1 else "?"
+    def _marks(self) -> set[str]:
+        return decimal_marks(x for key, column in self.columns.items() if key != "name" for x in column.cells)
 
     def _parse(self, key: str, parse: Any) -> list[Any]:
         column, values = self.columns[key], []
@@ -127,7 +125,7 @@ class Table:
                 if isinstance(cell, Unusable):
                     raise ProblemError(cell.cause)
                 if not label(cell):
-                    raise ProblemError("the cell is empty")
+                    raise ProblemError("the cell is empty: fill it in, or delete a row of totals or remarks")
                 values.append(parse(cell))
             except ProblemError as error:
                 raise self.error(int(np.argmax(column.codes == code)), key, error) from None
@@ -167,10 +165,11 @@ class _Header:
     missing: list[str] = field(default_factory=list)
 
     def find(self, layout: Layout) -> "_Header":
-        self.missing = list(layout.required)
+        self.missing = [group[0] for group in layout.required]
         for row, cells in enumerate(islice(self.rows, limits.TITLE_ROWS + 1), 1):
-            keys = {_key(cell) for cell in cells[: limits.COLUMNS]}
-            missing = [key for key in layout.required if keys.isdisjoint(layout.headings[key])]
+            keys = {_key(cell) for cell in cells}
+            present = {key for key, headings in layout.headings.items() if keys.intersection(headings)}
+            missing = [group[0] for group in layout.required if present.isdisjoint(group)]
             if len(missing) < len(self.missing):
                 self.row, self.cells, self.missing = row, [label(cell) for cell in cells], missing
             if not missing:
@@ -185,8 +184,10 @@ class _Header:
                 if keys.count(present[0]) > 1:
                     raise ProblemError(f"{path}, row {self.row}: two columns are headed {present[0]!r}")
         others = {key: self.cells[k] for k, key in enumerate(keys) if k not in places.values()}
-        for key in layout.headings:
-            if key not in places and (near := difflib.get_close_matches(key, others, 1, 0.8)):
+        for key in (key for key in layout.headings if key not in places):
+            if near := [x for x in others if x.startswith(key)] or difflib.get_close_matches(
+                key, others, 1, 0.8
+            ):
                 note(path, f"column {show(others[near[0]])} is ignored; to have it read, head it {key!r}")
         return places
 
@@ -209,11 +210,14 @@ def read_table(path: str, layout: Layout) -> Table:
         for key, place in places.items():
             known = seen[key]
             codes[key].extend([known.setdefault(x, len(known)) for x in map(itemgetter(place), batch)])
-        # Twice the limit leaves room for one name with different spaces round it.
-        if last - header.row > limits.ROWS or max(map(len, seen.values())) > 2 * limits.DEFECTS:
-            raise ProblemError(f"{path} is too long: the limit is {layout.most_rows:,} rows")
-        if len(seen["name"]) > 2 * limits.MODULES:
-            raise ProblemError(f"{path} names more modules than the limit of {limits.MODULES:,}")
+            # Twice the limit leaves room for different spellings of one value.
+            if len(known) > 2 * (most := limits.MODULES if key == "name" else limits.DEFECTS):
+                heading = show(header.cells[place])
+                raise ProblemError(
+                    f"{path}: column {heading} has more than the limit of {most:,} different values"
+                )
+        if last - header.row > limits.ROWS:
+            raise ProblemError(f"{path} has more than the limit of {limits.ROWS:,} rows")
     columns = {
         key: Column(header.cells[place], list(seen[key]), np.frombuffer(codes[key], np.intc))
         for key, place in places.items()
@@ -237,18 +241,28 @@ class _Widths:
         width = len(self.header.cells)
         if self.usual and set(map(len, batch)) == {width}:
             return batch
-        for row, cells in enumerate(batch, first):
-            if self.header.delimiter and any(map(label, cells)):
-                self.usual = self.usual or len(cells)
-                # An empty cell too many is harmless if every row has it, or if no empty cell can move there.
-                spare = self.needed == width or len(cells) == self.usual
-                if len(cells) > width and (any(map(label, cells[width:])) or not spare):
-                    raise ProblemError(
-                        f"{self.path}, row {row}: {len(cells)} cells, but the header has {width}: "
-                        f"{show(cells)}; put quotes round a value that contains {self.header.delimiter!r}"
-                    )
-            cells += [""] * (self.needed - len(cells))
-        return batch
+        filled = [(row, cells) for row, cells in enumerate(batch, first) if any(map(label, cells))]
+        if filled and self.header.delimiter:
+            self.usual = self.usual or len(filled[0][1])
+            narrowest = max(self.needed, min(len(cells) for _, cells in filled))
+            for row, cells in filled:
+                if len(cells) > narrowest or len(cells) > width:
+                    self._check(row, cells, width)
+        return [cells if len(cells) >= self.needed else cells + [""] * self.needed for cells in batch]
+
+    def _check(self, row: int, cells: list[str], width: int) -> None:
+        # An empty cell too many is harmless if every row has it, or if no empty cell can move there.
+        spare = self.needed == width or len(cells) == self.usual
+        if len(cells) > width and (any(map(label, cells[width:])) or not spare):
+            cause = f"{len(cells)} cells, but the header has {width}"
+        elif re.fullmatch(r"[1-9]\d?\d?,\d{3}", self.header.delimiter.join(cells[self.needed - 1 :][:2])):
+            cause = "more cells than in other rows, as if a number had a thousands separator"
+        else:
+            return
+        raise ProblemError(
+            f"{self.path}, row {row}: {cause}: {show(cells)}; "
+            f"put quotes round a value that contains {self.header.delimiter!r}"
+        )
 
 
 def _find_header(path: str, layout: Layout) -> _Header:
@@ -264,6 +278,9 @@ def _find_header(path: str, layout: Layout) -> _Header:
             )
     else:
         data, tried, errors = as_utf8(path, data), [], []
+        for start in range(0, len(data) - limits.LINE_BYTES, limits.LINE_BYTES):
+            if all(data.find(end, start, start + limits.LINE_BYTES) < 0 for end in b"\n\r"):
+                raise ProblemError(f"{path} has a line longer than the limit of {limits.LINE_BYTES:,} bytes")
         for delimiter in ",;\t|":
             try:
                 tried.append(_Header(_text_rows(path, data, delimiter), delimiter=delimiter).find(layout))
@@ -276,7 +293,9 @@ def _find_header(path: str, layout: Layout) -> _Header:
     best = min(tried, key=lambda each: len(each.missing), default=None)
     if best is not None and not best.missing:
         return best
-    needs = f"{layout.what} needs the columns {', '.join(layout.headings[key][0] for key in layout.required)}"
+    needs = (
+        f"{layout.what} needs the columns {', '.join(layout.headings[key][0] for key, *_ in layout.required)}"
+    )
     if best is None or not best.row:
         raise ProblemError(f"{path} has no header in its first {limits.TITLE_ROWS + 1} rows: {needs}")
     wanted = layout.headings[best.missing[0]][0]
@@ -292,6 +311,8 @@ def _text_rows(path: str, data: bytes, delimiter: str) -> Rows:
     try:
         for cells in reader:
             row += 1
+            if len(cells) > limits.COLUMNS:
+                raise ProblemError(f"{path}, row {row}: more than the limit of {limits.COLUMNS:,} columns")
             yield cells
     except csv.Error as error:
         raise ProblemError(

@@ -4,7 +4,9 @@ import codecs
 import os
 import re
 import warnings
+from itertools import islice
 
+from reliagym.model.files.codepages import by_likelihood
 from reliagym.support.errors import InputNote, ProblemError, show
 from reliagym.support.resources import bytes_text
 
@@ -15,8 +17,8 @@ _MARKS = {  # UTF-32's first, since one of them begins like UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)]
 _SAMPLE = 2**16
+_WORD = re.compile(rb"[@-\xff]{1,200}")
 
 
 def note(path: str, text: str) -> None:
@@ -68,11 +70,14 @@ def _legacy(path: str, data: bytes, error: UnicodeDecodeError, declared: str | N
     refusal = f"{path}, line {line}: this is not valid {(declared or 'utf-8').upper()}"
     if declared or (error.reason == "unexpected end of data" and not data[: error.start].isascii()):
         raise ProblemError(f"{refusal}; the file is damaged or cut short")
-    found = re.findall(rb"[@-\xff]+", data[max(0, error.start - _SAMPLE) : error.start + _SAMPLE])
-    words = list(dict.fromkeys(word for word in found if not word.isascii()))
-    if any(len(word) > 3 and word.decode("utf-8", "ignore").encode() == word for word in words):
+    found = _WORD.finditer(data, max(0, error.start - _SAMPLE))
+    words = list(dict.fromkeys(word[0] for word in islice(found, _SAMPLE) if not word[0].isascii()))
+    # A few words of a two-byte page are valid UTF-8 by chance.
+    if 4 * sum(len(word) > 3 and word.decode("utf-8", "ignore").encode() == word for word in words) > len(
+        words
+    ):
         raise ProblemError(f"{refusal}, though other lines are; save the whole file as UTF-8")
-    for page in _likely_pages(words):
+    for page in by_likelihood(words[:500]):
         try:
             text = data.decode(page)
         except UnicodeDecodeError:
@@ -81,10 +86,3 @@ def _legacy(path: str, data: bytes, error: UnicodeDecodeError, declared: str | N
         note(path, f"not UTF-8, so read as code page {page[2:]}; if {example} is wrong, save it as UTF-8")
         return text.encode()
     raise ProblemError(f"{refusal}, nor text in a Windows code page; save the file as UTF-8")
-
-
-def _likely_pages(words: list[bytes]) -> list[str]:
-    from charset_normalizer import from_bytes
-
-    matches = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES, threshold=0.5)
-    return ["cp1252", *(match.encoding for match in matches)]

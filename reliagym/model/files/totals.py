@@ -8,16 +8,17 @@ import numpy as np
 
 from reliagym.model.files.tables import Table, label
 from reliagym.model.files.text import note
-from reliagym.model.files.workbooks import Unusable
+from reliagym.model.files.workbooks import Cell, Unusable
 from reliagym.support.arrays import Bools, Floats
 from reliagym.support.errors import ProblemError, show
 
 _WORDS = re.compile(
-    r"(grand |sub-?|all )?(totals?|sums?|overall|modules|all|totale[ns]?|totaa?lt?|totaux|somme|summ[ae]|suma"
-    r"|soma|somma|(ins)?gesamt(summe|ergebnis)?|ergebnis|zwischensumme|i alt|yhteensä|razem|ogółem|celkem"
-    r"|spolu|összesen|ukupno|toplam|jumlah|tổng( cộng)?|итого?|всего|сумма|разом|всього|общо|σύνολο|σ|∑"
+    r"(sub-?)?(totals?|sums?|overall|averages?|totale[ns]?|totaa?lt?|totaux|somme|summ[ae]|suma"
+    r"|soma|somma|(ins)?gesamt(summe|ergebnis)?|zwischensumme|ialt|yhteensä|razem|ogółem|celkem"
+    r"|spolu|összesen|ukupno|toplam|jumlah|tổng|итого?|всего|сумма|разом|всього|общо|σύνολο|σ|∑"
     r"|合計|合计|总计|總計|総計|小計|小计|計|합계|총계|المجموع|الإجمالي|סה.כ|कुल|รวม)"
 )
+_FILLERS = {"grand", "all", "of", "modules", "defects", "found", "général", "general", "geral", "ergebnis"}
 
 
 def without_totals(table: Table, keys: Sequence[str]) -> Table:
@@ -27,39 +28,60 @@ def without_totals(table: Table, keys: Sequence[str]) -> Table:
     """
     if len(table.rows) < 2:
         return table
-    column = table.columns["name"]
-    labels = [" ".join(re.findall(r"[^\s:.*()=]+", label(cell).casefold())) for cell in column.cells]
-    suspects = np.array([not text or any(map(_WORDS.fullmatch, [text, *text.split()])) for text in labels])
     values = np.stack([_lenient(table, key) for key in keys], axis=1)
-    suspect = suspects[column.codes]
-    if suspect.any():
-        # A name stands for a total only if every row that has it adds up.
-        suspects[column.codes[suspect][~_add_up(values, suspect)]] = False
-        if (totals := suspects[column.codes]).any():
-            rows = ", ".join(map(str, table.rows[totals][:5])) + ", …" * int(totals.sum() > 5)
-            note(table.path, f"left out as a total of other rows: row {rows}")
-            return without_totals(table.without(totals), keys)
-    usage = values[:, keys.index("usage")] if "usage" in keys else np.zeros(1)
-    if _is_whole(usage.sum()) and not _WORDS.fullmatch(labels[column.codes[-1]]):
+    usage = values[:, keys.index("usage")] if "usage" in keys else np.zeros(len(values))
+    if abs(usage.sum() - 1) < 0.011:  # with a total among them, shares would sum to 2
         return table
-    for code in np.flatnonzero(np.bincount(column.codes) == 1):
-        if re.fullmatch(r"(grand )?totals?", labels[code]) and not _is_whole(usage.sum()):
-            cause = "looks like a totals row, but is not the sum of the others: delete or rename it"
-            raise table.error(
-                int(np.argmax(column.codes == code)), "name", f"{show(column.cells[code])} {cause}"
-            )
-    rest = values[:-1]
-    if (
-        len(rest) > 1
-        and (column.codes == column.codes[-1]).sum() == 1
-        and _same(values[-1], rest.sum(axis=0))
-    ):
-        doubt = f"{show(column.cells[column.codes[-1]])} is the sum of the rows above it"
-        if _is_whole(usage[:-1].sum()) or (len(rest) > 2 and "found" not in keys):
-            cure = "delete it if it is a totals row, and move it up if it is a module"
-            raise table.error(-1, "name", f"{doubt}: {cure}")
-        note(table.path, f"row {table.rows[-1]} is read as a module, though {doubt}")
+    column = table.columns["name"]
+    labelled = _labelled(column.cells)
+    if labelled.any():
+        suspect, totals = labelled[column.codes], labelled.copy()
+        # A name stands for a total only if every row that has it adds up.
+        totals[column.codes[suspect][~_add_up(values, suspect)]] = False
+        if (unwanted := totals[column.codes]).any():
+            rows = ", ".join(map(str, table.rows[unwanted][:5])) + ", …" * int(unwanted.sum() > 5)
+            note(table.path, f"left out as a total of other rows: row {rows}")
+            table = table.without(unwanted)
+            return without_totals(table, keys) if (labelled & ~totals).any() else table
+    if not _is_whole(usage.sum()):
+        _question(table, labelled, values, usage)
     return table
+
+
+def _labelled(cells: list[Cell]) -> Bools:
+    """Which names read as "Total", "Grand total:" or, for a module `parser`, "parser total"."""
+    names = [re.findall(r"[^\s:.*()=]+", label(cell).casefold()) for cell in cells]
+    known = {"", *map(" ".join, names)}
+    rests = ([x for x in words if x not in _FILLERS and not _WORDS.fullmatch(x)] for words in names)
+    return np.array(
+        [
+            any(map(_WORDS.fullmatch, words)) and " ".join(rest) in known
+            for words, rest in zip(names, rests, strict=True)
+        ]
+    )
+
+
+def _question(table: Table, labelled: Bools, values: Floats, usage: Floats) -> None:
+    """Refuse or note a row that has a total's name or a total's numbers, and a name of its own."""
+    column = table.columns["name"]
+    once = (np.bincount(column.codes) == 1)[column.codes]
+    for row in np.flatnonzero(labelled[column.codes] & once)[:1].tolist():
+        name = show(column.cells[column.codes[row]])
+        raise table.error(
+            row,
+            "name",
+            f"{name} looks like a totals row, but is not the sum of the others: delete or rename it",
+        )
+    for row, others in ((-1, slice(-1)), (0, slice(1, None))):
+        name = label(column.cells[column.codes[row]])
+        if len(values) > 2 and name and once[row] and _same(values[row], values[others].sum(axis=0)):
+            doubt = f"{show(name)} is the sum of the other rows"
+            if _is_whole(usage[others].sum()) or (row and len(values) > 3 and "found" not in table.columns):
+                raise table.error(
+                    row, "name", f"{doubt}: delete a totals row, or move a module to the middle"
+                )
+            if row:
+                note(table.path, f"row {table.rows[row]} is read as a module, though {doubt}")
 
 
 def _lenient(table: Table, key: str) -> Floats:

@@ -43,11 +43,13 @@ class Workbook:
 
     def rows(self, sheet: str) -> Iterator[list[Cell]]:
         """Every row from the first on, with "" for an empty cell."""
-        rows, results = enumerate(_cells(self._book[sheet])), None
+        rows, results, size = enumerate(_cells(self._book[sheet])), None, 0
         while True:
             batch: list[list[Cell]] = []
             with self._guard():
                 for number, row in rows:
+                    if (size := size + len(row)) > limits.CELLS:
+                        raise ProblemError(f"{self._path} has more than the limit of {limits.CELLS:,} cells")
                     values = row
                     if any(cell.data_type == "f" for cell in row):
                         results = results or enumerate(_cells(self._results[sheet]))
@@ -61,6 +63,8 @@ class Workbook:
 
     def _cell(self, cell: Any, typed: Any) -> Cell:
         value = cell.value
+        if value is None and typed.data_type != "f":
+            return ""
         if typed.data_type == "f" and (
             (value is None and cell.data_type != "str") or (value == 0 and self._stale)
         ):
