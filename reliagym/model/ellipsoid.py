@@ -65,7 +65,7 @@ class CutEllipsoid:
         miss = np.concatenate([[self.center[held].sum()], -self.center[held]])
         multipliers = inverse @ miss
         start = self.center + pull @ multipliers
-        start[held] = multipliers[1:]
+        start[held] = multipliers[1:] - multipliers[0]  # the first constraint leaves the held shares out
         room = np.sqrt(max(self.radius**2 - miss @ multipliers, 0.0))
 
         # Only differences between free modules move p. Scaled to 1, they neither cancel nor underflow.
@@ -78,7 +78,7 @@ class CutEllipsoid:
         slope = self.covariance @ relative
         slope -= pull @ weights
         length = np.sqrt(np.maximum(np.einsum("ij,ij->j", slope, relative), 1e-30))
-        slope[held] = -weights[1:] - np.clip(outside / size, -1e200, 1e200)
+        slope[held] = weights[0] - weights[1:] - np.clip(outside / size, -1e200, 1e200)
 
         y = slope * (-room / length)
         y += start[:, None]
