@@ -1,0 +1,133 @@
+"""What each choice in one state is worth: exactly, or by playing it and then the index policy."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reliagym.agents.index import Index
+from reliagym.agents.simulation import Sample, simulate
+from reliagym.experiments.uncertainty import RARE_OUTCOMES, trustworthy
+from reliagym.model.policy import Policy
+from reliagym.model.problem import Problem
+from reliagym.model.state import State
+from reliagym.model.utilities import Exponential
+from reliagym.oracle.forward import push
+from reliagym.oracle.grid import Grid
+from reliagym.oracle.induction import Induction
+from reliagym.oracle.outcome import Outcome
+from reliagym.oracle.solution import Optimal
+from reliagym.support.arrays import Floats, Ints, log
+
+_WORK = 3e7  # of all the simulations together, in units of about 0.1 µs
+_EPISODES = (30, 10_000)  # of each choice
+_SHORTLIST = (2, 12)  # modules tried
+_OVERRULE = 3  # standard errors by which another choice must beat the index policy's
+
+
+@dataclass(frozen=True)
+class Lookahead:
+    action: int | None  # None once the time or the budget is used up
+    outcome: Outcome  # of taking it and going on in the same way
+    worths: dict[int, tuple[float, float]]  # by action: its CE, and the standard error of its gap to `action`
+    episodes: int = 0  # none where the figures are exact
+    notes: tuple[str, ...] = ()
+
+
+def open_actions(problem: Problem, state: State) -> list[int]:
+    """The affordable tests, then release if it is an action; none if the campaign is over."""
+    allowed = problem.allowed(state.budget[0])
+    going = state.period[0] < problem.horizon and allowed[: len(problem.modules)].any()
+    return np.flatnonzero(allowed).tolist() if going else []
+
+
+def exactly(problem: Problem, state: State) -> Lookahead:
+    grid = Grid(problem, state.stage())  # only the stages still to come
+    induction, actions = Induction(grid), open_actions(problem, state)
+    policy = Optimal(induction)
+    if not actions:
+        return Lookahead(None, push(problem, policy, state), {})
+    induction.run()
+    equivalents = grid.scale.certainty_equivalent(induction.q_at(grid.root, tuple(state.left.T)))[0]
+    worths = {action: (float(equivalents[action]), 0.0) for action in actions}
+    return Lookahead(int(policy.act(state)[0]), push(problem, policy, state), worths)
+
+
+class _After(Policy):
+    """One given action, and from then on another policy, which a release does not need."""
+
+    def __init__(self, problem: Problem, action: int, policy: Any = None) -> None:
+        super().__init__(problem)
+        self.action, self.policy = action, policy
+
+    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
+        if memory is None:
+            return np.full(len(state), self.action), (None,)
+        actions, inner = self.policy.step(state, memory[0], rng)
+        return actions, (inner,)
+
+
+def by_simulation(problem: Problem, state: State, episodes: int | None, seed: int) -> Lookahead:
+    """Every choice meets the same luck, so that the gaps between them are much surer than their worths."""
+    m, actions = len(problem.modules), open_actions(problem, state)
+    if not actions:
+        count = (episodes or int(np.clip(_WORK // (10 * m), *_EPISODES))) if problem.hidden else 0
+        return Lookahead(None, simulate(problem, _After(problem, m), max(count, 1), seed, state), {}, count)
+    policy, (fixed, each) = Index(problem), _effort(problem, state)
+    tests = np.array([action for action in actions if action < m])
+    ranked = tests[np.argsort(-policy.priority(state, np.zeros_like(tests), tests), kind="stable")]
+    shortlist = _shortlist(ranked, int(np.clip(_WORK // (fixed + 100 * each), *_SHORTLIST)))
+    tried = list(dict.fromkeys([int(policy.act(state)[0]), *shortlist, *actions[len(tests) :]]))
+    count = episodes or int(np.clip((_WORK / len(tried) - fixed) // each, *_EPISODES))
+
+    scores: dict[int, Floats] = {}
+    best = tried[0]
+    for action in tried:
+        played = simulate(problem, _After(problem, action, policy), count, seed, state)
+        scores[action] = _linearised(played)
+        gain = scores[action] - scores[best]
+        if action == best or gain.mean() > _OVERRULE * _stderr(gain) + 1e-12 * abs(scores[best].mean()):
+            best, sample = action, played
+    worths = {action: (float(x.mean()), _stderr(x - scores[best])) for action, x in scores.items()}
+    notes = [] if trustworthy(sample, problem.profile) else [f"warning: {RARE_OUTCOMES}"]
+    if len(tried) < len(actions):
+        notes.append(
+            f"only {sum(action < m for action in tried)} of {len(tests):,} modules were tried: "
+            "those that the index policy ranks highest, and a spread of the rest down to its last"
+        )
+    return Lookahead(best, sample, worths, count, tuple(notes))
+
+
+def _shortlist(ranked: Ints, room: int) -> list[int]:
+    """The leaders are often as good as each other, so half of the places are spread over the others."""
+    if len(ranked) <= room:
+        return ranked.tolist()
+    top = room // 2
+    spread = np.linspace(top - 1, len(ranked) - 1, room - top + 1).round().astype(int)[1:]
+    return [*ranked[:top].tolist(), *ranked[spread].tolist()]
+
+
+def _effort(problem: Problem, state: State) -> tuple[float, float]:
+    """The work of simulating one choice: what any batch takes, and what each episode adds."""
+    m, periods = len(problem.modules), int(problem.horizon - state.period[0])
+    if problem.budget is not None and problem.costs.min():
+        periods = min(periods, int(state.budget[0] // problem.costs.min()))
+    each = 3 * periods + m * (1 + math.log2(periods + 1))
+    return 2_000 * periods + 1_000 * m * problem.hidden, each * (2 if problem.hidden else 1)
+
+
+def _linearised(sample: Sample) -> Floats:
+    """A number for each episode whose mean is the sample's CE, and whose scatter is that of the CE."""
+    utility, equivalent = sample.problem.utility, sample.worth()[1]
+    if isinstance(utility, Exponential):  # where the returns themselves may all round to 1
+        delivered = sample.problem.profile.reliability(sample.reliabilities)
+        logs = np.logaddexp(-delivered / utility.gamma, log(sample.delays)) + equivalent / utility.gamma
+        scatter = -utility.gamma * np.expm1(logs)
+    else:
+        scatter = sample.returns() / max(float(utility.slope(max(equivalent, 0.0))), 1e-12)
+    return equivalent + (scatter - scatter.mean())
+
+
+def _stderr(values: Floats) -> float:
+    return float(values.std(ddof=1)) / math.sqrt(len(values))
