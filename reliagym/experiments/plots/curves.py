@@ -52,9 +52,7 @@ def _scale(ax: "Axes", regrets: Floats) -> None:
     smallest = np.abs(regrets[np.abs(regrets) > _NEGLIGIBLE]).min(initial=0.1)
     linear = 10 ** np.floor(np.log10(smallest))
     ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
-    ax.set_ylim(
-        min(1.5 * regrets.min(), 0) - 0.1 * linear, 10 ** np.ceil(np.log10(max(regrets.max(), linear)))
-    )
+    ax.set_ylim(min(1.5 * regrets.min(), 0) - 0.1 * linear, max(1.5 * regrets.max(), 10 * linear))
     ax.yaxis.set_major_formatter(lambda y, _: np.format_float_positional(y, 8, trim="-"))
 
 
