@@ -24,6 +24,7 @@ from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.model.problem import Problem
 from reliagym.support.errors import InputNote, ProblemError, require, show
 from reliagym.support.output import StrPath, atomic
+from reliagym.support.seeding import seeded_globals
 
 FORMAT_VERSION = 1
 _STATISTICS = "vecnormalize.pkl"
@@ -96,13 +97,11 @@ def load_agent(
         file = Path(f"{file}.zip")
     text, inside = _read(file)
     tools = require("stable_baselines3.common.save_util", "rl", "loading an agent")
-    with _reading(file):
+    with _reading(file), seeded_globals(0):  # loading would reseed the caller's random streams
         data = tools.json_to_data(text)
         if problem is not None:
             _check_shape(file, data, problem)
-        # Without a seed, loading does not reseed the caller's random streams.
-        model = _algorithm(file, data).load(file, device="cpu", custom_objects={"seed": None})
-        model.seed = data.get("seed")
+        model = _algorithm(file, data).load(file, device="cpu")
     if statistics is None and inside is None:
         statistics = _statistics_beside(file, model)
     if statistics is not None or inside is not None:

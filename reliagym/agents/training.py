@@ -13,6 +13,7 @@ from reliagym.model.problem import Problem
 from reliagym.support.errors import ProblemError, require, show
 from reliagym.support.output import make_folder
 from reliagym.support.progress import progress
+from reliagym.support.seeding import seeded_globals
 
 __all__ = ["ALGORITHMS", "default_steps", "train"]
 
@@ -52,7 +53,7 @@ def train(
     steps = default_steps(problem, algorithm) if steps is None else checks.whole("steps", steps, 1)
     kind = getattr(require("stable_baselines3", "rl", "training"), algorithm.upper())
     settings = tuned(problem, algorithm, steps, _checked(kind, settings))
-    with _one_thread(), progress(f"Training {kind.__name__}", steps) as advance:
+    with _one_thread(), seeded_globals(seed), progress(f"Training {kind.__name__}", steps) as advance:
         model = _build(kind, problem, seed, settings)
         model.reliagym = saved.record(problem, algorithm, seed=seed, steps=steps, settings=settings)
         # DQN counts its interval in episodes, and a whole batch of them ends at once.

@@ -12,6 +12,8 @@ from reliagym.experiments.scoring import evaluate
 from reliagym.model import checks
 from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.support.errors import InputNote, ProblemError, require
+from reliagym.support.output import StrPath, write_text
+from reliagym.support.seeding import seeded_globals
 
 if TYPE_CHECKING:
     from stable_baselines3.common.callbacks import BaseCallback
@@ -37,6 +39,11 @@ class RegretCallback(BaseCallback):
         self.options = checks.table("RegretCallback", options, [], evaluate.__kwdefaults__ or {})
         self.curve: list[dict[str, Any]] = []
         self.score: Any = None
+
+    def to_csv(self, path: StrPath) -> None:
+        """The curve at full precision. A figure that sampling cannot tell is left empty."""
+        rows = (["" if np.isnan(x) else str(x) for x in point.values()] for point in self.curve)
+        write_text(path, "".join(",".join(row) + "\n" for row in (["steps", *FIGURES], *rows)))
 
     def _on_training_start(self) -> None:
         problem = self.problem or training_problem(self.model)
@@ -78,14 +85,11 @@ class RegretCallback(BaseCallback):
 @contextmanager
 def _undisturbed(model: Any) -> Iterator[None]:
     """Put back the random streams that training draws from, and the network's mode."""
-    import torch
-
     actions = model.action_space.np_random.bit_generator
-    before = np.random.get_state(), actions.state, model.policy.training
+    before = actions.state, model.policy.training
     try:
-        with torch.random.fork_rng(devices=[model.device] if model.device.type == "cuda" else []):
+        with seeded_globals(0):
             yield
     finally:
-        np.random.set_state(before[0])
-        actions.state = before[1]
-        model.policy.set_training_mode(before[2])
+        actions.state = before[0]
+        model.policy.set_training_mode(before[1])
