@@ -109,7 +109,7 @@ class Induction:
         ahead = layers.get(start, {})
         self.layers = layers = {t: layer for t, layer in layers.items() if t in keep}
         wanted = [stage for t in acted for stage in grid.stages(t) if not grid.ended(stage)]
-        actions = dict(zip(wanted, np.empty((len(wanted), *grid.shape), np.uint8), strict=True))
+        actions = dict(zip(wanted, np.zeros((len(wanted), *grid.shape), np.uint8), strict=True))
         unwanted = np.empty(grid.shape, np.uint8)
         spare: list[Floats] = []  # tables to use again: fresh memory costs as much as a period's arithmetic
         ends_early = problem.release is not None or problem.budget is not None

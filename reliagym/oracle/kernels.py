@@ -16,13 +16,25 @@ from reliagym.oracle.simd import WIDE, WIDTH
 from reliagym.support.compiler import inline, jit
 
 ROWS = 4
-SET, MAXIMISE, ADD, ADD_MARKED = range(4)
+_AHEAD = 2 * WIDE
+_SPINS = 50_000
+
+
+class Plan(NamedTuple):
+    """One pass over a table, for a group of neighbouring axes."""
+
+    masses: Any  # (tiles, axes), filled going forward: the probability that each action moves
+    axes: Any  # a row per axis: action, length, stride, and where its matrix and its band start
+    tiling: Any  # outer, middle, inner: the table around the group; then a tile's outer and inner
+    matrices: Any
+    bands: Any
 
 
 class _Move(NamedTuple):
     """One action, as the inner loops need it."""
 
-    mode: int
+    forward: bool
+    plain: bool  # backward: the target is empty, so there is nothing to compare; forward: there are no marks
     action: int
     n: int  # the length of the axis
     matrix: Any
@@ -35,6 +47,7 @@ class _Move(NamedTuple):
     target: Any
     marks: Any  # the table of actions
     threshold: float  # backward: the tie; forward: the probability that is dropped
+    cold: bool  # whether the tile is not in the cache yet
     panel: Any
     mass: Any  # forward: running sums, by lane, of all that was read
 
@@ -42,13 +55,13 @@ class _Move(NamedTuple):
 @inline
 def _read(zero: Any, move: Any, at: int, count: int) -> Any:
     lanes = simd.load_some(zero, move.source, at, count)
-    if move.mode < ADD:
+    if not move.forward:
         return lanes
     lanes = simd.multiply_add(move.weights[0], lanes, zero)
     for layer in range(1, move.layers):
         more = simd.load_some(zero, move.source, layer * move.size + at, count)
         lanes = simd.multiply_add(move.weights[layer], more, lanes)
-    if move.mode == ADD_MARKED:
+    if not move.plain:
         lanes = simd.where_marked(lanes, move.marks, at, count, move.action)
     return simd.above(lanes, move.threshold)
 
@@ -69,40 +82,57 @@ def _product(
 
 
 @inline
-def _merge(move: Any, new: Any, at: int, count: int) -> Any:
-    old = simd.load_some(new, move.target, at, count)
-    if move.mode >= ADD:
-        return simd.multiply_add(1.0, new, old)
-    simd.mark_higher(new, old, move.threshold, move.marks, at, count, move.action)
-    return simd.maximum(new, old)
+def _put(move: Any, new: Any, old: Any, at: int, count: int) -> None:
+    if move.forward:
+        new = simd.multiply_add(1.0, new, old)
+    elif not move.plain:
+        simd.mark_higher(new, old, move.threshold, move.marks, at, count, move.action)
+        new = simd.maximum(new, old)
+    simd.store_some(new, move.target, at, count)
 
 
 @inline
 def _write(move: Any, sums: Any, at: int, step: int, rows: int, count: int) -> None:
-    s0, s1, s2, s3 = sums
-    c1, c2, c3 = count * (rows > 1), count * (rows > 2), count * (rows > 3)
-    if move.mode != SET:  # all loads first: a row's vectors can overlap the next row
-        s0, s1 = _merge(move, s0, at, count), _merge(move, s1, at + step, c1)
-        s2, s3 = _merge(move, s2, at + 2 * step, c2), _merge(move, s3, at + 3 * step, c3)
-    simd.store_some(s0, move.target, at, count)
-    simd.store_some(s1, move.target, at + step, c1)
-    simd.store_some(s2, move.target, at + 2 * step, c2)
-    simd.store_some(s3, move.target, at + 3 * step, c3)
+    # All loads come first: a row's vectors can overlap the next row, and would wait for its store.
+    s0, s1, s2, s3 = o0, o1, o2, o3 = sums
+    if move.forward or not move.plain:
+        o0 = simd.load_some(s0, move.target, at, count)
+        o1 = simd.load_some(s0, move.target, at + step * (rows > 1), count)
+        o2 = simd.load_some(s0, move.target, at + 2 * step * (rows > 2), count)
+        o3 = simd.load_some(s0, move.target, at + 3 * step * (rows > 3), count)
+    _put(move, s0, o0, at, count)
+    if rows > 1:
+        _put(move, s1, o1, at + step, count)
+    if rows > 2:
+        _put(move, s2, o2, at + 2 * step, count)
+    if rows > 3:
+        _put(move, s3, o3, at + 3 * step, count)
+
+
+@inline
+def _prefetch(move: Any, at: int) -> None:
+    """The processor cannot follow as many streams as an axis has rows."""
+    for line in range(0, WIDE, 8):
+        simd.prefetch(move.target, at + line)
+        simd.prefetch(move.source, at + line)
 
 
 @inline
 def _lines(zero: Any, move: Any, at: int, step: int, count: int) -> None:
     """`count` neighbouring lines along an axis whose entries lie `step` apart."""
     n = move.n
-    first, last = (0, n) if move.mode < ADD else (n, 0)
-    mass = simd.load(zero, move.mass, 0)
+    first, last = (n, 0) if move.forward else (0, n)
+    mass = zero
     for k in range(n):
         lanes = _read(zero, move, at + k * step, count)
         simd.store(lanes, move.panel, k * WIDE)
-        if move.mode >= ADD and simd.any_lane(lanes):  # forward, most states are not reached
+        if move.forward and simd.any_lane(lanes):  # most states are not reached
             first, last, mass = min(first, k), k + 1, simd.multiply_add(1.0, lanes, mass)
-    simd.store(mass, move.mass, 0)
+    _tally(move, mass)
     for x in range(0, n, ROWS):
+        if move.cold:
+            for row in range(ROWS):
+                _prefetch(move, at + (x + row) * step + _AHEAD)
         low, high = max(move.low[x], first), min(move.high[min(x + ROWS, n) - 1], last)
         if low < high:
             sums = _product(zero, move.matrix, x * n, n, move.panel, 0, WIDE, low, high)
@@ -110,29 +140,46 @@ def _lines(zero: Any, move: Any, at: int, step: int, count: int) -> None:
 
 
 @inline
-def _row_ends(zero: Any, move: Any, at: int, rows: int, x: int, count: int) -> None:
-    low, high = move.low[x], move.high[x + count - 1]
-    sums = _product(zero, move.panel, 0, move.n, move.matrix, x, -(-move.n // WIDTH) * WIDTH, low, high)
-    _write(move, sums, at + x, move.n, rows, count)
+def _tally(move: Any, mass: Any) -> None:
+    if move.forward:
+        simd.store(simd.multiply_add(1.0, mass, simd.load(mass, move.mass, 0)), move.mass, 0)
 
 
 @inline
 def _rows(move: Any, at: int, rows: int) -> None:
     """Up to four lines along the last axis, where the lanes run along the transposed matrix instead."""
-    n, wide = move.n, simd.wide_zeros()
-    mass = wide
-    for k in range(0, rows * n, WIDE):
-        lanes = _read(wide, move, at + k, rows * n - k)
-        simd.store(lanes, move.panel, k)
-        mass = simd.multiply_add(1.0, lanes, mass)
-    simd.store(simd.multiply_add(1.0, mass, simd.load(wide, move.mass, 0)), move.mass, 0)
-    x = 0 if move.mode < ADD or simd.any_lane(mass) else n
-    while n - x > 2 * WIDTH:
-        _row_ends(wide, move, at, rows, x, min(WIDE, n - x))
-        x += WIDE
+    n, wide, narrow = move.n, simd.wide_zeros(), simd.narrow_zeros()
+    lines, start, mass = move.source, at, wide
+    if move.forward or rows < ROWS:
+        lines, start = move.panel, 0
+        for k in range(0, rows * n, WIDE):
+            lanes = _read(wide, move, at + k, rows * n - k)
+            simd.store(lanes, lines, k)
+            mass = simd.multiply_add(1.0, lanes, mass)
+        _tally(move, mass)
+    x, padded = n if move.forward and not simd.any_lane(mass) else 0, -(-n // WIDTH) * WIDTH
     while x < n:
-        _row_ends(simd.narrow_zeros(), move, at, rows, x, min(WIDTH, n - x))
-        x += WIDTH
+        count = min(WIDE if n - x > 2 * WIDTH else WIDTH, n - x)
+        low, high = move.low[x], move.high[x + count - 1]
+        if count > WIDTH:
+            _write(
+                move,
+                _product(wide, lines, start, n, move.matrix, x, padded, low, high),
+                at + x,
+                n,
+                rows,
+                count,
+            )
+        else:
+            _write(
+                move,
+                _product(narrow, lines, start, n, move.matrix, x, padded, low, high),
+                at + x,
+                n,
+                rows,
+                count,
+            )
+        x += count
 
 
 @inline
@@ -146,38 +193,37 @@ def _span(move: Any, at: int, step: int, width: int) -> None:
         at += WIDTH
 
 
-@jit
-def sweep(
-    counter: Any,  # the next tile to take, shared by the threads
-    masses: Any,  # (tiles, axes), filled going forward: the probability that each action moves
-    axes: Any,  # a row per axis: action, length, stride, and where its matrix and its band start
-    tiling: Any,  # outer, middle, inner: the table around this group of axes; then a tile's outer and inner
-    matrices: Any,
-    bands: Any,
-    mode: int,
+@inline
+def _sweep(
+    forward: bool,
+    counters: Any,  # shared by the threads: the tiles taken, and the tiles finished
+    plan: Any,
+    plain: bool,  # backward, it holds for the first axis only
     source: Any,  # (layers, size)
     weights: Any,  # (actions, layers)
     target: Any,  # (1 or actions, size)
     marks: Any,
     threshold: float,
-) -> None:
-    """Apply a group of neighbouring axes to one cache-sized tile after another. SET holds for the first."""
+) -> bool:
+    """Apply a group of neighbouring axes to one cache-sized tile after another. Says if all are finished."""
+    masses, axes, tiling, matrices, bands = plan
     outer, middle, inner, tile_outer, tile_inner = tiling
     layers, size = source.shape
     across = -(-inner // tile_inner)
-    buffer = np.zeros((axes[:, 1].max() + 2) * WIDE)
-    panel = simd.pointer(buffer, -(buffer.ctypes.data // 8) % WIDTH)
-    mass = np.zeros(WIDE)
+    scratch = np.zeros((axes[:, 1].max() + 3) * WIDE)
+    panel = simd.pointer(scratch, WIDE + -(scratch.ctypes.data // 8) % WIDTH)
     for _ in range(len(masses)):
-        tile = simd.take_number(simd.pointer(counter, 0))
+        tile = simd.count(simd.pointer(counters, 0), 1)
         if tile >= len(masses):
             break
         first, column = tile // across * tile_outer, tile % across * tile_inner
         begin, end = first * middle * inner, min(first + tile_outer, outer) * middle * inner
+        width = min(tile_inner, inner - column)
         for j in range(len(axes)):
             action, n, step = axes[j, 0], axes[j, 1], axes[j, 2]
             move = _Move(
-                MAXIMISE if mode == SET and j else mode,
+                forward,
+                plain and (forward or j == 0),
                 action,
                 n,
                 simd.pointer(matrices, axes[j, 3]),
@@ -190,20 +236,39 @@ def sweep(
                 simd.pointer(target, action * size if len(target) > 1 else 0),
                 simd.pointer(marks, 0),
                 threshold,
+                j == 0 or len(target) > 1,
                 panel,
-                simd.pointer(mass, 0),
+                simd.pointer(scratch, 0),
             )
-            mass[:] = 0
             if step == 1:
                 for at in range(begin, end, ROWS * n):
                     _rows(move, at, min(ROWS, (end - at) // n))
             else:
-                skip, width = (step, step) if across == 1 else (inner, min(tile_inner, inner - column))
                 for block in range(begin, end, n * step):
-                    for at in range(block + column, block + step, skip):
-                        _span(move, at, step, width)
-            masses[tile, j] = mass.sum()
-    counter[1] = buffer[0] > 0  # a last use, or Numba frees the panel too early
+                    for at in range(block + column, block + step, step if across == 1 else inner):
+                        _span(move, at, step, step if across == 1 else width)
+            masses[tile, j] = 0.0
+            for lane in range(WIDE):
+                masses[tile, j] += scratch[lane]
+                scratch[lane] = 0.0
+        simd.count(simd.pointer(counters, 1), 1)
+    # Waking a sleeping thread takes longer than a tile, so wait a little for the others' last ones.
+    spins = _SPINS
+    while spins and simd.count(simd.pointer(counters, 1), 0) < len(masses):
+        spins -= 1
+    return spins > 0
+
+
+@jit
+def backward(counters: Any, plan: Any, fresh: bool, source: Any, target: Any, marks: Any, tie: float) -> bool:
+    return _sweep(False, counters, plan, fresh, source, source, target, marks, tie)
+
+
+@jit
+def forward(
+    counters: Any, plan: Any, unmarked: bool, source: Any, weights: Any, target: Any, marks: Any, floor: float
+) -> bool:
+    return _sweep(True, counters, plan, unmarked, source, weights, target, marks, floor)
 
 
 @jit

@@ -195,6 +195,18 @@ def any_lane(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Ask for the cache line that holds this entry. It need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        _Code(builder, 0).call("llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64), generate
+
+
+@intrinsic
 def pointer(_: Any, array: Any, index: Any) -> Any:
     """A bare pointer into a contiguous array. Passing arrays on would make threads fight over their counts."""
 
@@ -205,10 +217,10 @@ def pointer(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def take_number(_: Any, counter: Any) -> Any:
-    """Add 1 to a shared int64 counter and return what it was."""
+def count(_: Any, counter: Any, step: Any) -> Any:
+    """Add to an int64 that the threads share, and return what it was."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", values[0], ir.IntType(64)(1), "monotonic")
+        return builder.atomic_rmw("add", values[0], values[1], "seq_cst")
 
-    return types.int64(counter), generate
+    return types.int64(counter, types.int64), generate

@@ -19,7 +19,6 @@ _TILE = 2**15  # entries; a tile of the source and one of the target share a cor
 _LARGEST_TILE = 2**18  # still better than another pass through memory
 _WORTH_A_THREAD = 2**16  # entries
 _NO_ACTIONS = np.zeros(1, np.uint8)
-_NO_WEIGHTS = np.zeros((1, 1))
 
 
 class Sweeper(Operators):
@@ -28,16 +27,16 @@ class Sweeper(Operators):
         self.helpers = thread_count() - 1 if grid.size >= _WORTH_A_THREAD else 0
         self.pool = ThreadPoolExecutor(max(self.helpers, 1))
         self.groups = _groups(grid.shape)
-        self.passes: dict[Any, list[tuple[Any, ...]]] = {}
+        self.passes: dict[Any, list[kernels.Plan]] = {}
 
     def maximise(
         self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
     ) -> None:
-        if fresh:
+        if fresh and modules[0]:
             actions.fill(modules[0])
-        tables = ahead.reshape(1, -1), _NO_WEIGHTS, best.reshape(1, -1), actions.reshape(-1)
+        tables = ahead.reshape(1, -1), best.reshape(1, -1), actions.reshape(-1)
         for k, plan in enumerate(self._passes(stage, modules, forward=False)):
-            self._run(*plan, kernels.SET if fresh and not k else kernels.MAXIMISE, *tables, self.scale.tie)
+            self._run(kernels.backward, plan, fresh and not k, *tables, self.scale.tie)
 
     def spread(
         self,
@@ -48,9 +47,7 @@ class Sweeper(Operators):
         actions: Ints | None,
         target: Floats,
     ) -> Floats:
-        mode, marks = (
-            (kernels.ADD, _NO_ACTIONS) if actions is None else (kernels.ADD_MARKED, actions.reshape(-1))
-        )
+        marks = _NO_ACTIONS if actions is None else actions.reshape(-1)
         tables = (
             source.reshape(len(source), -1),
             np.ascontiguousarray(weights),
@@ -58,27 +55,25 @@ class Sweeper(Operators):
         )
         tested = np.zeros(len(self.grid.shape))
         for plan in self._passes(stage, modules, forward=True):
-            tested[plan[1][:, 0]] = self._run(*plan, mode, *tables, marks, self.grid.floor).sum(axis=0)
+            self._run(kernels.forward, plan, actions is None, *tables, marks, self.grid.floor)
+            tested[plan.axes[:, 0]] = plan.masses.sum(axis=0)
         return tested
 
-    def _run(self, masses: Floats, axes: Ints, *rest: Any) -> Floats:
-        counter, arguments = np.zeros(2, np.int64), (masses, axes, *rest)
-        jobs = [self.pool.submit(kernels.sweep, counter, *arguments) for _ in range(self.helpers)]
-        kernels.sweep(counter, *arguments)
-        for job in jobs:
-            if not job.cancel():
+    def _run(self, kernel: Any, plan: kernels.Plan, *rest: Any) -> None:
+        arguments = np.zeros(2, np.int64), tuple(plan), *rest  # Numba takes a bare tuple much faster
+        jobs = [self.pool.submit(kernel, *arguments) for _ in range(self.helpers)]
+        if not kernel(*arguments):
+            for job in jobs:
                 job.result()
-        return masses
 
-    def _passes(self, stage: Stage, modules: list[int], forward: bool) -> list[tuple[Any, ...]]:
+    def _passes(self, stage: Stage, modules: list[int], forward: bool) -> list[kernels.Plan]:
         key = forward, *((i, stage.tests and stage.tests[i]) for i in modules)
         if key not in self.passes:
             groups = ([i for i in modules if i in group] for group in self.groups)
             self.passes[key] = [self._plan(stage, group, forward) for group in groups if group]
         return self.passes[key]
 
-    def _plan(self, stage: Stage, modules: list[int], forward: bool) -> tuple[Any, ...]:
-        """The arguments of `kernels.sweep` that describe one pass over the table."""
+    def _plan(self, stage: Stage, modules: list[int], forward: bool) -> kernels.Plan:
         shape, axes = self.grid.shape, []
         matrices: list[Floats] = []
         bands: list[Ints] = []
@@ -96,7 +91,7 @@ class Sweeper(Operators):
         tile_outer = max(_TILE // (middle * inner), kernels.ROWS if len(modules) == 1 and inner == 1 else 1)
         tiling = np.array([outer, middle, inner, tile_outer, tile_inner])
         masses = np.zeros((-(-outer // tile_outer) * -(-inner // tile_inner), len(axes)))
-        return masses, np.array(axes), tiling, np.concatenate(matrices), np.concatenate(bands)
+        return kernels.Plan(masses, np.array(axes), tiling, np.concatenate(matrices), np.concatenate(bands))
 
 
 def _groups(shape: tuple[int, ...]) -> list[range]:

@@ -1,0 +1,6 @@
+from benchmarks import environments, oracle
+
+if __name__ == "__main__":
+    oracle.main()
+    print()
+    environments.main()
