@@ -11,12 +11,22 @@ same face take that step together.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from reliagym.support.arrays import Floats, Ints
 
 _SLACK = 1e-13  # an entry of y this far below zero is rounding
+_FLAT = 1e-12  # and so is a slope this small beside the steepest; following it would go round in circles
+_KEPT = 2**20  # matrix entries of the faces that are remembered
+
+
+class _Face(NamedTuple):
+    start: Floats
+    room: float  # of the radius, once the face is reached
+    across: Floats  # the part of L that moves p within the face
+    pressure: Floats  # how r moves the multipliers of the held shares
 
 
 @dataclass
@@ -28,11 +38,14 @@ class CutEllipsoid:
     def __post_init__(self) -> None:
         size = np.abs(self.covariance).max()  # at size 1, multipliers and shares are alike in scale
         self.covariance, self.radius = self.covariance / size, self.radius * np.sqrt(size)
+        # Σ = L L'. Shares sum to 1, so a covariance estimated from usage is close to singular, and
+        # working with L loses half as many digits.
+        self._root = np.linalg.cholesky(self.covariance)
+        self._faces: dict[frozenset[int], _Face] = {}
 
     def reach(self) -> Floats:
         """How far each share can move from the centre, were it not for the simplex's edges."""
-        pull = self.covariance.sum(axis=1)
-        return self.radius * np.sqrt(np.maximum(np.diag(self.covariance) - pull**2 / pull.sum(), 0))
+        return self.radius * np.linalg.norm(self._face(frozenset()).across, axis=1) * (len(self.center) > 1)
 
     def minimise(self, r: Floats) -> Floats:
         """The minimising p for each column of r."""
@@ -50,23 +63,29 @@ class CutEllipsoid:
                     waiting.setdefault(zeros ^ {i}, []).append(columns[turning])
         raise ArithmeticError("the worst profile was not found: profile.covariance is too near to singular")
 
+    def _face(self, zeros: frozenset[int]) -> _Face:
+        if zeros in self._faces:
+            return self._faces[zeros]
+        held = sorted(zeros)
+        # The constraints A p = b: all shares sum to 1, and the held ones are 0. Then (A L)' = Q R.
+        basis, triangle = np.linalg.qr(np.vstack([self._root.sum(axis=0), self._root[held]]).T)
+        inverse, pull = np.linalg.inv(triangle), self._root @ basis
+        shift = -self.center[held] @ inverse[1:]
+        start = self.center + pull @ shift
+        start[held] = inverse[1:] @ shift
+        # Clearing the rounding from `start` makes simultaneous turns go in the order of the modules.
+        start[np.abs(start) < _SLACK / 2] = 0
+        room = np.sqrt(max(self.radius**2 - shift @ shift, 0.0))
+        face = _Face(start, room, self._root - pull @ basis.T, inverse[1:] @ pull.T)
+        if len(self._faces) * self._root.size < _KEPT:
+            self._faces[zeros] = face
+        return face
+
     def _follow(self, zeros: frozenset[int], r: Floats) -> tuple[Floats, list[tuple[int, Ints]]]:
         """Follow each path on one face: where it would end, and which columns first turn at which share."""
-        m = len(r)
-        held = sorted(zeros)
-        free = np.ones(m, bool)
+        start, room, across, pressure = self._face(zeros)
+        held, free = sorted(zeros), np.ones(len(r), bool)
         free[held] = False
-        constraints = np.zeros((1 + len(held), m))
-        constraints[0] = free
-        constraints[np.arange(1, len(constraints)), held] = 1
-        pull = self.covariance @ constraints.T
-        inverse = np.linalg.inv(constraints @ pull)
-
-        miss = np.concatenate([[self.center[held].sum()], -self.center[held]])
-        multipliers = inverse @ miss
-        start = self.center + pull @ multipliers
-        start[held] = multipliers[1:] - multipliers[0]  # the first constraint leaves the held shares out
-        room = np.sqrt(max(self.radius**2 - miss @ multipliers, 0.0))
 
         # Only differences between free modules move p. Scaled to 1, they neither cancel nor underflow.
         relative = r - r[np.argmax(free)]
@@ -74,20 +93,17 @@ class CutEllipsoid:
         relative[held] = 0
         size = np.maximum(np.abs(relative).max(axis=0), 1e-290)
         relative /= size
-        weights = (inverse @ pull.T) @ relative
-        slope = self.covariance @ relative
-        slope -= pull @ weights
-        length = np.sqrt(np.maximum(np.einsum("ij,ij->j", slope, relative), 1e-30))
-        slope[held] = weights[0] - weights[1:] - np.clip(outside / size, -1e200, 1e200)
+        slope = across.T @ relative
+        length = np.sqrt(np.maximum(np.einsum("ij,ij->j", slope, slope), 1e-30))
+        slope = across @ slope
+        slope[held] = -(pressure @ relative) - np.clip(outside / size, -1e200, 1e200)
 
         y = slope * (-room / length)
         y += start[:, None]
         turning = np.flatnonzero(y.min(axis=0) < -_SLACK)
         blocked, slope = y.take(turning, axis=1) < -_SLACK, slope.take(turning, axis=1)
         y[held] = 0
-        # Clearing the rounding from `start` makes simultaneous turns go in the order of the modules.
-        start[np.abs(start) < _SLACK / 2] = 0
-        blocked &= slope > 0
+        blocked &= slope > _FLAT * slope[free].max(axis=0)
         when = np.divide(start[:, None], slope, out=np.full(slope.shape, np.inf), where=blocked)
         soonest = when.min(axis=0)
         undecided, turns = soonest < np.inf, []

@@ -96,6 +96,17 @@ def test_ellipsoids_of_no_radius_and_of_a_huge_one(m, zeros):
     assert everything.reliability(r) == pytest.approx(r.min(axis=1), abs=1e-12)
 
 
+@pytest.mark.parametrize("radius", [0.3, 3, 1e9])
+@pytest.mark.parametrize("m", [3, 5, 22])
+def test_variance_across_the_simplex_changes_nothing(m, radius):
+    """Nor does the near lack of it, as in a covariance estimated from shares."""
+    rng = np.random.default_rng(m)
+    center, within = ellipsoid(rng, m, 1, m // 3).center, 0.1 * (np.eye(m) - 1 / m)
+    r = np.concatenate([reliabilities(rng, m, 60), 0.5 ** rng.integers(0, 80, (30, m))])
+    usual, *others = (Ellipsoid(center, within + x, radius).reliability(r) for x in (0.1 / m, 0.9, 1e-10))
+    assert np.array(others) == pytest.approx(np.array([usual, usual]), abs=1e-9)
+
+
 @given(any_profile(), seeds)
 def test_the_worst_profile_ignores_the_scale_of_r(profile, seed):
     r = reliabilities(np.random.default_rng(seed), len(profile.nominal))
@@ -103,8 +114,9 @@ def test_the_worst_profile_ignores_the_scale_of_r(profile, seed):
     assert_inside(profile, profile.nominal)
     for scale in (1e-20, 1e-200):
         assert profile.reliability(r * scale) / scale == pytest.approx(profile.reliability(r), abs=1e-12)
-    near_one = profile.worst(1 - 2.0**-30 * (1 - r.round(1)) // 2.0**-50 * 2.0**-50)
-    assert (near_one * r.round(1)).sum(axis=1) == pytest.approx(profile.reliability(r.round(1)), abs=1e-5)
+    r = np.round(16 * r) / 16  # so that the next line does not round
+    near_one = profile.worst(1 - 2.0**-40 * (1 - r))
+    assert (near_one * r).sum(axis=1) == pytest.approx(profile.reliability(r), abs=1e-12)
 
 
 @pytest.mark.parametrize("radius", [1, 5, 50])
