@@ -18,7 +18,8 @@ _GUIDE_ROWS = 4096  # 2 MB; modules past that go without a guide
 @lru_cache(maxsize=16)
 def _rules(problem: Problem) -> tuple[Any, ...]:
     """The arguments of `process.advance` that never change."""
-    starts, rows, used = np.full(len(problem.modules), -1), [np.zeros((1, process.BUCKETS), np.uint8)], 1
+    starts, used = np.full(len(problem.modules), -1), 1
+    rows: list[Ints] = [np.zeros((1, process.BUCKETS), np.uint8)]
     for i, (most, rate) in enumerate(zip(problem.defects, problem.detection, strict=True)):
         if not problem.hidden_rates and most < process.UNSURE and used + most < _GUIDE_ROWS:
             starts[i] = used * process.BUCKETS

@@ -45,7 +45,8 @@ class SoftwareTestingVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._reward = make_reward(reward, self.problem)
         self._episodes = Episodes(self.problem, self.num_envs)
-        self._potential, self._all = np.zeros(self.num_envs), np.ones(self.num_envs, bool)
+        self._potential: Floats = np.zeros(self.num_envs)
+        self._all = np.ones(self.num_envs, bool)
         self._started = False
         self._any_done = False
 

@@ -33,6 +33,33 @@ _TOMCAT = {
 }
 _TOMCAT_USAGE = _between([0.30, 0.20, 0.10, 0.05, 0.02], [0.50, 0.40, 0.25, 0.15, 0.10])
 
+_GRADED_MODULES = [(8, 0.2), (6, 0.45), (10, 0.25), (5, 0.3), (7, 0.15), (4, 0.5)]
+_GRADED_USAGE = [6, 3, 1, 4, 2, 1]
+
+
+def _graded(modules: int = 3, length: int = 1, gamma: float = 0, uncertainty: float = 0) -> Problem:
+    """A problem of the suite, with 4 × `length` periods for each module.
+
+    A longer one has more defects that are harder to find, so that its horizon does not simply remove all.
+    """
+    rows = [(x * length, round(1 - (1 - theta) ** (1 / length), 4)) for x, theta in _GRADED_MODULES[:modules]]
+    p = [share / sum(_GRADED_USAGE[:modules]) for share in _GRADED_USAGE[:modules]]
+    ranges = _between(
+        *([round(min(share * (1 + sign * uncertainty), 1), 4) for share in p] for sign in (-1, 1))
+    )
+    return _problem(4 * modules * length, rows, ranges if uncertainty else p, gamma)
+
+
+# Each problem differs from "base" in one thing, which its name gives.
+_SUITE: dict[str, Callable[[], Problem]] = {
+    "base": _graded,
+    **{f"horizon-{12 * k}": partial(_graded, length=k) for k in (2, 4, 6)},
+    **{f"modules-{m}": partial(_graded, m) for m in (4, 5, 6)},
+    **{f"risk-{aversion}": partial(_graded, gamma=1 / aversion) for aversion in (4, 10, 25)},
+    **{f"uncertainty-{k}": partial(_graded, uncertainty=k / 100) for k in (20, 50, 80)},
+}
+SUITE = tuple(_SUITE)
+
 # The three paper-* problems are the examples in section 4 of Cao, Dong, Liu and Cai, arXiv 1309.3052.
 PRESETS: dict[str, Callable[[], Problem]] = {
     "default": partial(
@@ -48,6 +75,7 @@ PRESETS: dict[str, Callable[[], Problem]] = {
     "hidden": partial(_problem, 15, [({"mean": 30, "sd": 8}, 0.1), ({"mean": 20, "sd": 8}, 0.2)], [0.5, 0.5]),
     "large-100": partial(random_problem, 100),
     "large-1000": partial(random_problem, 1000),
+    **_SUITE,
 }
 
 

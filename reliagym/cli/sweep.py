@@ -1,0 +1,74 @@
+"""reliagym sweep"""
+
+from typing import Annotated, Any
+
+import typer
+
+from reliagym.cli import common
+from reliagym.cli.train import _setting
+
+EXAMPLE = "reliagym sweep default four-modules --algo ppo --algo dqn --seeds 5 --out results"
+
+
+def command(
+    problems: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="PROBLEM...", help="Presets, problem files, or `suite` for the benchmark suite."
+        ),
+    ],
+    algorithms: Annotated[
+        list[str] | None,
+        typer.Option("--algo", "--algorithm", help="ppo (the default), dqn or a2c. Repeat it for more."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counting from 0.")] = 5,
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Environment steps; by default, set by the size.")
+    ] = None,
+    points: Annotated[int, typer.Option(min=0, help="Points on each regret curve; 0 for no curves.")] = 20,
+    pairs: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Replace a tuned setting. Repeat it for more."),
+    ] = None,
+    out: Annotated[str, typer.Option(metavar="FOLDER", help="Where the runs and tables go.")] = "sweep",
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Runs at a time; by default, one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    horizon: common.Horizon = None,
+    gamma: common.Gamma = None,
+    as_json: common.AsJson = False,
+) -> None:
+    """Train and score agents for problems × algorithms × seeds. The same command resumes a stopped sweep."""
+    from reliagym.experiments.sweep import expand, sweep
+
+    def report(run: dict[str, Any]) -> None:
+        score = "?" if run["normalized"] is None else f"{run['normalized']:z.4f}"
+        outcome = f"failed: {run['error']}" if run["error"] else f"normalized {score}"
+        common.note(f"{run['problem']}, {run['algorithm']}, seed {run['seed']}: {outcome}")
+
+    settings = dict(map(_setting, pairs or []))
+    loaded = {name: common.problem_from(name, horizon=horizon, gamma=gamma) for name in expand(problems)}
+    chosen = {name.lower(): settings for name in algorithms or ["ppo"]}
+    results = sweep(
+        loaded,
+        chosen,
+        seeds,
+        out=out,
+        steps=steps,
+        points=points,
+        workers=workers,
+        scheduler=scheduler,
+        callback=report,
+    )
+    if as_json:
+        common.print_json(results.to_dict())
+    else:
+        earlier = f"; {results.resumed} of the {len(results.runs)} runs were already there" * bool(
+            results.resumed
+        )
+        common.say(f"{results}\nThe tables are in {out}{earlier}.")
+    if results.failures:
+        raise typer.Exit(1)

@@ -1,0 +1,36 @@
+"""The environments and the oracle share no code for the process, so each checks the other."""
+
+import numpy as np
+import pytest
+
+import reliagym as rg
+from tests.envs.cases import PROBLEMS, make, make_vec, play_all
+
+ELLIPSE = {"kind": "ellipsoid", "center": [0.4, 0.6], "covariance": [[0.01, 0], [0, 0.02]], "radius": 2}
+SOLVABLE = {name: problem for name, problem in PROBLEMS.items() if not problem.hidden_rates} | {
+    "ellipsoid": rg.load_problem(profile=ELLIPSE, utility="quadratic"),
+    "hidden and limited": rg.load_problem(
+        PROBLEMS["hidden"], cost=[1, 3], budget=9, release={"delay_cost": 0.02}
+    ),
+}
+
+
+@pytest.mark.parametrize("problem", SOLVABLE.values(), ids=SOLVABLE)
+@pytest.mark.parametrize("name", ["optimal", "min-defects"])
+def test_sampled_returns_match_the_exact_score(problem, name):
+    policy = rg.make_policy(name, problem)
+    returns = play_all(make_vec(problem, 20_000), 0, lambda observations: policy.predict(observations)[0])[0]
+    score = rg.evaluate(problem, policy)
+    assert score.exact
+    assert abs(returns.mean() - score.value) < 4 * returns.std() / len(returns) ** 0.5
+
+
+def test_the_single_environment_pays_the_optimum_to_the_optimal_policy():
+    problem = PROBLEMS["limited"]
+    env, solution, returns = make(problem), rg.solve(problem), [0.0] * 500
+    for seed in range(len(returns)):
+        observation, terminated = env.reset(seed=seed)[0], False
+        while not terminated:
+            observation, reward, terminated, *_ = env.step(solution.policy.predict(observation)[0])
+            returns[seed] += reward
+    assert abs(np.mean(returns) - solution.value) < 4 * np.std(returns) / len(returns) ** 0.5
