@@ -11,6 +11,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -194,8 +195,8 @@ def _check_shape(file: Path, data: dict[str, Any], problem: Problem) -> None:
 
 def _statistics_beside(file: Path, model: Any) -> Path | None:
     """The file of statistics, under one of its usual names, unless the model plainly saw raw observations."""
-    seen, raw = model._last_obs, model._last_original_obs
-    if seen is not None and (raw is None or np.array_equal(seen, raw)):
+    seen = model._last_obs  # None if the model has not learned since it was made or loaded
+    if seen is not None and (model._last_original_obs is None or _raw(seen)):
         return None
     names = [
         re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", file.stem, count=1),  # also CheckpointCallback's
@@ -211,12 +212,21 @@ def _statistics_beside(file: Path, model: Any) -> Path | None:
     if seen is None:
         return None
     message = (
-        f"{file} was trained under VecNormalize, but its statistics are missing: save them as {names[0]}"
+        f"{file} seems trained under VecNormalize, but its statistics are missing: save them as {names[0]}"
     )
-    if seen.min() < 0 or seen.max() > 1:
+    if not all(map(model.observation_space.contains, seen.astype(np.float32))):
         raise ProblemError(f"{message} beside it")
-    warnings.warn(f"{message} beside it, unless only rewards were normalized", InputNote, stacklevel=3)
+    warnings.warn(f"{message} beside it, unless it saw raw observations", InputNote, stacklevel=3)
     return None
+
+
+def _raw(seen: Any) -> bool:
+    """The environment's observations are shares of counts, and normalized ones are no such fractions."""
+    if not isinstance(seen, np.ndarray):
+        return True
+    return all(
+        0 <= x <= 1 and np.float32(Fraction(x).limit_denominator(2000)) == x for x in seen[0].ravel().tolist()
+    )
 
 
 def _attach(model: Any, statistics: Any, source: Path) -> None:
