@@ -134,8 +134,10 @@ def fit(log: LogLike, *, first: int = 1, last: int | None = None) -> Fit:
     first = checks.whole("first", first, 1)
     last = None if last is None else checks.whole("last", last, first)
     log_ = as_log(log)
+    if not len(log_.found):
+        raise ProblemError(f"{log_.path} has no test to fit")
     numbers = row_numbers(log_)
-    if (longest := int(numbers.max(initial=0))) < first:
+    if (longest := int(numbers.max())) < first:
         raise ProblemError(
             f"{log_.path}: no module has a row {show(first)}: the most that any has is {longest}"
         )

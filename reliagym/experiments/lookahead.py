@@ -9,6 +9,7 @@ import numpy as np
 from reliagym.agents.index import Index
 from reliagym.agents.simulation import Sample, simulate
 from reliagym.experiments.uncertainty import RARE_OUTCOMES, trustworthy
+from reliagym.model.belief import beliefs
 from reliagym.model.policy import Policy
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
@@ -21,8 +22,9 @@ from reliagym.oracle.solution import Optimal
 from reliagym.support.arrays import Floats, Ints, log
 
 _WORK = 3e7  # of all the simulations together, in units of about 0.1 µs
-_EPISODES = (30, 10_000)  # of each choice
-_SHORTLIST = (2, 12)  # modules tried
+_MOST_WORK = 5 * _WORK  # past this, the shortlist gets shorter than its least
+_EPISODES = (100, 10_000)  # of each choice
+_SHORTLIST = (4, 12)  # modules tried
 _OVERRULE = 3  # standard errors by which another choice must beat the index policy's
 
 
@@ -77,7 +79,8 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
     policy, (fixed, each) = Index(problem), _effort(problem, state)
     tests = np.array([action for action in actions if action < m])
     ranked = tests[np.argsort(-policy.priority(state, np.zeros_like(tests), tests), kind="stable")]
-    shortlist = _shortlist(ranked, int(np.clip(_WORK // (fixed + 100 * each), *_SHORTLIST)))
+    least = fixed + _EPISODES[0] * each
+    shortlist = _shortlist(ranked, int(np.clip(_MOST_WORK // least, 1, np.clip(_WORK // least, *_SHORTLIST))))
     tried = list(dict.fromkeys([int(policy.act(state)[0]), *shortlist, *actions[len(tests) :]]))
     count = episodes or int(np.clip((_WORK / len(tried) - fixed) // each, *_EPISODES))
 
@@ -86,15 +89,18 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
     for action in tried:
         played = simulate(problem, _After(problem, action, policy), count, seed, state)
         scores[action] = _linearised(played)
+        if action == tried[0] and not trustworthy(played, problem.profile):
+            note = f"warning: {RARE_OUTCOMES} The index policy's choice stands, and no other was tried."
+            return Lookahead(action, played, {action: (played.worth()[1], 0.0)}, count, (note,))
         gain = scores[action] - scores[best]
         if action == best or gain.mean() > _OVERRULE * _stderr(gain) + 1e-12 * abs(scores[best].mean()):
             best, sample = action, played
     worths = {action: (float(x.mean()), _stderr(x - scores[best])) for action, x in scores.items()}
-    notes = [] if trustworthy(sample, problem.profile) else [f"warning: {RARE_OUTCOMES}"]
+    notes = []
     if len(tried) < len(actions):
         notes.append(
-            f"only {sum(action < m for action in tried)} of {len(tests):,} modules were tried: "
-            "those that the index policy ranks highest, and a spread of the rest down to its last"
+            f"the choices are a shortlist, {sum(action < m for action in tried)} of {len(tests):,} modules: "
+            "half from the top of the index policy's ranking, and half spread down to its end"
         )
     return Lookahead(best, sample, worths, count, tuple(notes))
 
@@ -103,7 +109,7 @@ def _shortlist(ranked: Ints, room: int) -> list[int]:
     """The leaders are often as good as each other, so half of the places are spread over the others."""
     if len(ranked) <= room:
         return ranked.tolist()
-    top = room // 2
+    top = (room + 1) // 2
     spread = np.linspace(top - 1, len(ranked) - 1, room - top + 1).round().astype(int)[1:]
     return [*ranked[:top].tolist(), *ranked[spread].tolist()]
 
@@ -113,8 +119,13 @@ def _effort(problem: Problem, state: State) -> tuple[float, float]:
     m, periods = len(problem.modules), int(problem.horizon - state.period[0])
     if problem.budget is not None and problem.costs.min():
         periods = min(periods, int(state.budget[0] // problem.costs.min()))
-    each = 3 * periods + m * (1 + math.log2(periods + 1))
-    return 2_000 * periods + 1_000 * m * problem.hidden, each * (2 if problem.hidden else 1)
+    fixed, each = 2_000 * periods, 3 * periods + m * (1 + math.log2(periods + 1))
+    if not problem.hidden:
+        return fixed, each
+    # Unknown rates and large unknown counts have no table: each step weighs the whole posterior.
+    weighed = [b for b in beliefs(problem) if problem.hidden_rates or b.counts[-1] >= 500]
+    cells = sum(len(belief.counts) * len(belief.rates) for belief in weighed) * min(1, 12 / m)
+    return fixed + 1_000 * m, 3 * each + periods * cells / 2
 
 
 def _linearised(sample: Sample) -> Floats:

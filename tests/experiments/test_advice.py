@@ -108,6 +108,11 @@ def test_many_modules_get_a_shortlist_that_says_so():
     assert json.loads(json.dumps(advice.to_dict(), allow_nan=False)) == advice.to_dict()
 
 
+def test_a_sample_that_misses_the_deciding_outcomes_compares_nothing():
+    advice = advise(load_problem(random_problem(40), horizon=100, gamma=1e-4), episodes=200)
+    assert len(advice.choices) == 1 and "too rare" in advice.notes[0]
+
+
 def test_with_an_unknown_rate_the_order_of_the_finds_counts():
     rate = {"values": [0.1, 0.6], "weights": [0.5, 0.5]}
     problem = load_problem(

@@ -103,6 +103,7 @@ def test_a_slow_start_and_bursts_fit_badly_and_rows_can_be_chosen():
     [
         ({"a": [1, -1]}, {}, r"log\['a'\]\[1\]"),
         ([1, 2], {}, "a log must be"),
+        ({}, {}, "no test to fit"),
         ({"a": PUBLISHED}, {"first": 5}, "no module has a row 5"),
         ({"a": PUBLISHED}, {"first": 3, "last": 2}, "last must be at least 3"),
     ],
