@@ -24,7 +24,8 @@ class Policy(ABC):
 
     def seed(self, seed: int | None) -> None:
         """Seed what `predict` draws."""
-        self._rng = np.random.default_rng(seed)
+        # Not the stream of an environment with the same seed, or choices and finds would be correlated.
+        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
 
     @abstractmethod
     def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:

@@ -1,0 +1,40 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import reliagym as rg
+
+
+@pytest.mark.parametrize("policy", ["min-defects", "markov", "random"])
+def test_the_breakdown_sums_to_the_loss(policy):
+    solution, parts = rg.solve("default"), rg.breakdown("default", policy)
+    assert parts.loss == pytest.approx(solution.value - rg.evaluate("default", policy).value, abs=1e-13)
+    assert [parts.by_state(t).sum() for t in range(15)] == pytest.approx(parts.by_period)
+    assert parts.by_state().sum() == pytest.approx(parts.loss)
+    losses = [mistake.loss for mistake in parts.mistakes]
+    assert len(losses) == 10 and losses == sorted(losses, reverse=True)
+    assert losses[0] == max(parts.by_state(t).max() for t in range(15))
+    for mistake in parts.mistakes:
+        q = solution.q_values(mistake.defects, mistake.period)
+        assert mistake.optimal_action == q.argmax()
+        assert mistake.advantage == pytest.approx(q.max() - q[mistake.action])
+
+
+def test_the_optimal_policy_makes_no_mistake():
+    parts = rg.breakdown("default", "optimal")
+    assert (parts.loss, parts.mistakes) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("env_id", "problem"), [("SoftwareTesting-v0", "default"), ("SoftwareTestingHidden-v0", "hidden")]
+)
+def test_the_wrappers_regrets_add_up_to_the_loss(env_id, problem):
+    env, totals = rg.RegretInfo(gym.make(env_id, problem=problem, horizon=6)), np.zeros(300)
+    for episode in range(300):
+        _, info = env.reset(seed=episode)
+        for t in range(6):
+            advice, (_, _, _, _, info) = info["next_optimal_action"], env.step(t % 2)
+            assert info["optimal_action"] == advice and (info["regret"] == 0 or advice != t % 2)
+            totals[episode] += info["regret"]
+    loss = rg.breakdown(env.unwrapped.problem, lambda o: round(6 * o[-1]) % 2).loss
+    assert loss > 0 and abs(totals.mean() - loss) < 4 * totals.std() / 300**0.5
