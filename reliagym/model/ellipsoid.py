@@ -75,7 +75,7 @@ class CutEllipsoid:
         start[held] = inverse[1:] @ shift
         # Clearing the rounding from `start` makes simultaneous turns go in the order of the modules.
         start[np.abs(start) < _SLACK / 2] = 0
-        room = np.sqrt(max(self.radius**2 - shift @ shift, 0.0))
+        room = max(self.radius**2 - float(shift @ shift), 0.0) ** 0.5
         face = _Face(start, room, self._root - pull @ basis.T, inverse[1:] @ pull.T)
         if len(self._faces) * self._root.size < _KEPT:
             self._faces[zeros] = face
