@@ -52,7 +52,7 @@ class Belief:
         return logs
 
     def log_weights(self, found: Ints, tests: Ints, exposure: Ints) -> Floats:
-        """The log posterior. A history that is ruled out gets the lowest count, so that tables stay finite."""
+        """The log posterior. An impossible history gets the lowest count, so that tables stay finite."""
         logs = self.log_likelihood(found, tests, exposure)
         logs[np.isneginf(logs).all(axis=(1, 2)), 0, 0] = 0.0
         logs -= logs.max(axis=(1, 2), keepdims=True)

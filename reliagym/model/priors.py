@@ -122,7 +122,8 @@ def _rate_law(name: str, mean: float, sd: float) -> tuple[Floats, Floats]:
     size = mean * (1 - mean) / sd**2 - 1
     if size <= 1e-6:
         raise ProblemError(
-            f"{name}.sd must be below {math.sqrt(mean * (1 - mean)):.4g} for a rate with mean {mean:g}, not {sd:g}"
+            f"{name}.sd must be below {math.sqrt(mean * (1 - mean)):.4g} "
+            f"for a rate with mean {mean:g}, not {sd:g}"
         )
     a, b, k = mean * size, (1 - mean) * size, np.arange(1, _RATE_NODES)
     odd = np.append(mean, (a + k) * (size + k - 1) / ((size + 2 * k - 1) * (size + 2 * k)))

@@ -192,7 +192,7 @@ class Interval(Profile):
         return np.asarray(sum(p * r for p, r in zip(self._shares(axes), axes, strict=True)))
 
     def corners(self) -> Floats | None:
-        lower, room, spare = self._parts
+        _, room, spare = self._parts
         free = np.flatnonzero(room)
         if len(free) > _MOST_CORNER_MODULES:
             return None
@@ -234,7 +234,8 @@ class Ellipsoid(Profile):
         least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
         if least <= max(1e-13 * most, 1e-100):
             raise ProblemError(
-                f"profile.covariance must be positive definite, but {show(rows)} has the eigenvalue {least:.3g}"
+                f"profile.covariance must be positive definite, but {show(rows)} "
+                f"has the eigenvalue {least:.3g}"
             )
         radius = checks.number("profile.radius", self.radius, 0, 10**9)
         kinds.settle(self, center=center, covariance=tuple(map(tuple, matrix.tolist())), radius=radius)
