@@ -19,6 +19,7 @@ from reliagym.support.text import printable, table_text
 LEVEL = 0.9  # of the range
 _QUICK_WORK = 2e11  # multiply-adds: a tester is waiting
 _MOVE_WORK = 5e5  # the interpreter's time for one module at one stage, in the same unit
+_PRIOR_WORK = 8  # times as much under priors, whose many small tables each need a posterior
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,8 @@ def advise(
 
 def _quick(problem: Problem, state: State) -> bool:
     grid = Grid(problem, state.stage())
-    return grid.work + _MOVE_WORK * grid.stage_count * len(problem.modules) <= _QUICK_WORK
+    work = grid.work * (_PRIOR_WORK if problem.hidden else 1)
+    return work + _MOVE_WORK * grid.stage_count * len(problem.modules) <= _QUICK_WORK
 
 
 def _range(reliabilities: Any, probabilities: Any) -> tuple[float, float]:
