@@ -27,7 +27,7 @@ def myopic(problem: Problem) -> Rule:
         return _Tabulated(problem)
     separable = problem.profile.known and isinstance(problem.utility, Linear)
     if separable or problem.hidden or problem.defects.max() > _MOST_ENUMERATED or not problem.utility.concave:
-        return _FirstOrder(problem)
+        return FirstOrder(problem)
     return _Enumerated(problem)
 
 
@@ -66,7 +66,7 @@ class _Tabulated(Rule):
         return act_by_table(self, self._grid, state)
 
 
-class _FirstOrder(PriorityRule):
+class FirstOrder(PriorityRule):
     """The largest expected gain under the nominal profile: exact if that is known and the utility linear."""
 
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:

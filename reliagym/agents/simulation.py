@@ -4,6 +4,7 @@ The luck of a module's k-th test in an episode depends on nothing else, so all p
 defects and the same finds: common random numbers.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,42 +39,66 @@ def default_episodes(problem: Problem, policy: Policy) -> int:
     return int(min(max(steps // problem.horizon, 100), 10_000))
 
 
+@dataclass
+class Truth(State):
+    """A state, with what the priors hide."""
+
+    defects: Ints
+    rate: Floats
+
+
 def simulate(
-    problem: Problem, policy: Policy, episodes: int, seed: int = 0, start: State | None = None
+    problem: Problem,
+    policy: Policy,
+    episodes: int,
+    seed: int = 0,
+    start: State | None = None,
+    informed: bool = False,
 ) -> Sample:
-    """Play this many episodes, from the beginning or from one given state."""
-    m = len(problem.modules)
+    """Play this many episodes, from the beginning or from one given state. `informed` shows the policy `Truth`."""
     truth, choices, luck = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
-    key = luck.integers(2**63, dtype=np.uint64)
-    size = max(1, _CELLS // m)
-    reliabilities, periods, tests = np.empty((episodes, m)), np.empty(episodes), np.zeros(m)
+    key, first = luck.integers(2**63, dtype=np.uint64), 0
+    reliabilities, periods, tests = [], [], np.zeros(len(problem.modules))
     with seeded_globals(seed), progress("Simulating", episodes * problem.horizon) as advance:
-        for first in range(0, episodes, size):
-            drawn = Episodes(problem, min(size, episodes - first), start)
-            drawn.restart(truth)
-            for offset in range(len(drawn.done)) if policy.alone else [0]:
-                batch = _one_of(drawn, offset) if policy.alone else drawn
-                n = len(batch.done)
-                rows = slice(first + offset, first + offset + n)
-                runs, memory = np.zeros(n * m, np.int64), None
-                while not batch.done.all():
-                    actions, memory = policy.step(batch.state, memory, choices)
-                    actions = np.ascontiguousarray(actions, np.int64)
-                    cells = np.arange(0, n * m, m) + np.minimum(actions, m - 1)
-                    names = 2 * ((rows.start * m + cells) * problem.horizon + runs[cells])
-                    runs[cells[batch.testing(actions)]] += 1
-                    batch.advance(
-                        actions, _uniform(key, names if batch.draws == n else np.append(names, names + 1))
-                    )
-                    advance(n)
-                reliabilities[rows], periods[rows] = (
-                    batch.reliabilities(),
-                    batch.state.period - batch.start.period,
+        for batch in _batches(problem, episodes, start, truth, policy.alone):
+            n, m = batch.left.shape
+            state = (
+                Truth(**vars(batch.state), defects=batch.left, rate=batch.rate) if informed else batch.state
+            )
+            runs, memory = np.zeros(n * m, np.int64), None
+            while not batch.done.all():
+                actions, memory = policy.step(state, memory, choices)
+                actions = np.ascontiguousarray(actions, np.int64)
+                cells = np.arange(0, n * m, m) + np.minimum(actions, m - 1)
+                names = 2 * ((first * m + cells) * problem.horizon + runs[cells])
+                runs[cells[batch.testing(actions)]] += 1
+                batch.advance(
+                    actions, _uniform(key, names if batch.draws == n else np.append(names, names + 1))
                 )
-                tests += runs.reshape(n, m).sum(axis=0)
+                advance(n)
+            reliabilities.append(batch.reliabilities())
+            periods.append(batch.state.period - batch.start.period)
+            tests += runs.reshape(n, m).sum(axis=0)
+            first += n
+    used = np.concatenate(periods)
     return Sample(
-        problem, tests / episodes, float(periods.mean()), reliabilities, problem.delay_cost * periods
+        problem,
+        tests / episodes,
+        float(used.mean()),
+        np.concatenate(reliabilities),
+        problem.delay_cost * used,
     )
+
+
+def _batches(
+    problem: Problem, episodes: int, start: State | None, rng: np.random.Generator, singly: bool
+) -> Iterator[Episodes]:
+    """The truths are drawn in the same way whether the episodes are then played together or singly."""
+    size = max(1, _CELLS // len(problem.modules))
+    for first in range(0, episodes, size):
+        batch = Episodes(problem, min(size, episodes - first), start)
+        batch.restart(rng)
+        yield from (_one_of(batch, row) for row in range(len(batch.done))) if singly else [batch]
 
 
 def _one_of(batch: Episodes, row: int) -> Episodes:

@@ -39,8 +39,6 @@ def _app() -> typer.Typer:
     )
     app.callback(epilog="\b\nExample:\n  reliagym compare tomcat5")(_root)
     for name in COMMANDS:
-        if not os.path.exists(f"{__path__[0]}/{name}.py"):  # TEMPORARY
-            continue
         module = importlib.import_module(f"{__name__}.{name}")
         app.command(name, epilog=f"\b\nExample:\n  {module.EXAMPLE}")(module.command)
     return app

@@ -55,7 +55,7 @@ class State:
         return len(self.period)
 
     def __getitem__(self, rows: Any) -> "State":
-        return State(*(array[rows] for array in vars(self).values()))
+        return type(self)(*(array[rows] for array in vars(self).values()))
 
 
 def first_stage(problem: Problem) -> Stage:

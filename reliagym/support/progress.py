@@ -2,10 +2,8 @@
 
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 PATIENCE = 1.0  # seconds
 _terminal = threading.Lock()  # one bar at a time
@@ -14,27 +12,34 @@ _terminal = threading.Lock()  # one bar at a time
 @contextmanager
 def progress(description: str, total: float) -> Iterator[Callable[..., None]]:
     """Yields `advance(amount=1)`."""
-    began, done = time.monotonic(), 0.0
-    visible = sys.stderr is not None and sys.stderr.isatty()
-    bar: Any = None
+    if sys.stderr is None or not sys.stderr.isatty() or not _terminal.acquire(blocking=False):
+        yield lambda amount=1: None
+        return
+    done = 0.0
+    finished = threading.Event()
 
     def advance(amount: float = 1) -> None:
-        nonlocal bar, done
+        nonlocal done
         done += amount
-        if bar is None and visible and time.monotonic() - began > PATIENCE and _terminal.acquire(False):
-            from rich.console import Console
-            from rich.markup import escape
-            from rich.progress import Progress
 
-            bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            bar.add_task(escape(description), total=total)
-            bar.start()
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done)
+    def draw() -> None:
+        if finished.wait(PATIENCE):
+            return
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
 
+        console = Console(stderr=True)
+        with Progress(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(escape(description), total=total)
+            while not finished.wait(0.1):
+                bar.update(task, completed=done, refresh=True)
+
+    painter = threading.Thread(target=draw, daemon=True)  # so that the bar shows while a kernel compiles, too
     try:
+        painter.start()
         yield advance
     finally:
-        if bar is not None:
-            bar.stop()
-            _terminal.release()
+        finished.set()
+        _terminal.release()
+        painter.join()

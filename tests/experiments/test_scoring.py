@@ -106,7 +106,7 @@ def test_myopic_is_optimal_in_the_last_period_by_either_route(problem):
     state = State.at(problem, State.initial(problem).stage(), left)
     q = rg.solve(problem).q_values(left, 0, certainty_equivalent=problem.utility.kind == "exponential")
     routes = [myopic._Tabulated, myopic._Enumerated]
-    for route in routes + [myopic._FirstOrder] * (problem.profile.known and problem.utility.kind == "linear"):
+    for route in routes + [myopic.FirstOrder] * (problem.profile.known and problem.utility.kind == "linear"):
         assert q[np.arange(len(left)), route(problem).act(state)] == pytest.approx(q.max(axis=1), abs=1e-12)
 
 
@@ -243,3 +243,12 @@ def test_not_knowing_costs_what_the_known_problems_gain_on_average(reference):
 def test_bad_input_is_named(call, message):
     with pytest.raises(rg.ProblemError, match=message):
         call()
+
+
+def test_the_cost_of_not_knowing_is_estimated_where_the_oracle_cannot_go():
+    counts = [{"values": [0, 12], "weights": [0.5, 0.5]}] * 2
+    known = rg.load_problem("hidden", defects=counts, detection=[0.2, 0.2], horizon=8)
+    barely_unknown = rg.load_problem(known, detection=[{"values": [0.2], "weights": [1]}] * 2)
+    exact, estimate = (rg.compare(problem, ["random"]).not_knowing for problem in (known, barely_unknown))
+    assert exact.exact and not estimate.exact
+    assert 0 < 4 * estimate.stderr < estimate.cost == pytest.approx(exact.cost, rel=0.3)
