@@ -21,7 +21,7 @@ def has_samples(page):
     return any(language in ("python", "sh") for language, _ in blocks(page))
 
 
-@pytest.mark.parametrize("page", filter(has_samples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(has_samples, PAGES)), ids=lambda page: page.name)
 def test_the_samples_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -51,7 +51,5 @@ def test_the_readmes_table_is_what_compare_prints(cli):
 
 
 def test_the_comparison_example_runs():
-    done = subprocess.run(
-        [sys.executable, ROOT / "examples/compare.py"], capture_output=True, encoding="utf-8"
-    )
+    done = subprocess.run([sys.executable, ROOT / "examples/compare.py"], capture_output=True, encoding="utf-8")
     assert done.returncode == 0 and "least reliable" in done.stdout, done.stderr

@@ -87,10 +87,8 @@ def as_policy(
     """A name, a saved file, a solution, a built-in policy, a model or a function, as a `Policy`."""
     check_name(policy)
     if is_built_in(policy):
-        options: dict[str, Any] = {"optimal": {"adversary": adversary}} | dict.fromkeys(
-            ALGORITHMS, {"steps": steps}
-        )
-        policy = make_policy(policy, problem, seed=seed, **options.get(policy, {}))
+        options: dict[str, Any] = {"adversary": adversary} if policy == "optimal" else {}
+        policy = make_policy(policy, problem, seed=seed, **({"steps": steps} if policy in ALGORITHMS else options))
     elif isinstance(policy, str | os.PathLike):
         policy = load_solution(policy) if is_solution(policy) else load_agent(policy, problem)
     if isinstance(policy, Solution | FixedSolution):
@@ -101,9 +99,7 @@ def as_policy(
         if _reads_states_of(policy, problem):
             return policy
     elif not callable(policy) and not hasattr(policy, "predict"):
-        raise ProblemError(
-            f"a policy is a name, a saved file, a model with predict or a function, not {show(policy)}"
-        )
+        raise ProblemError(f"a policy is a name, a saved file, a model with predict or a function, not {show(policy)}")
     return adapt(problem, policy, deterministic)
 
 
@@ -121,7 +117,5 @@ def _reads_states_of(policy: Policy, problem: Problem) -> bool:
     ):
         raise ProblemError(f"the policy was made for a problem of another shape: {own}, not {problem}")
     same_counts = own.horizon == problem.horizon and np.array_equal(own.defects, problem.defects)
-    same_money = own.budget == problem.budget and (
-        own.budget is None or np.array_equal(own.costs, problem.costs)
-    )
+    same_money = own.budget == problem.budget and (own.budget is None or np.array_equal(own.costs, problem.costs))
     return same_money and (same_counts or isinstance(policy, Chain))

@@ -7,6 +7,7 @@ import numpy as np
 from reliagym.experiments.records import fitted_rows, running_total, some
 from reliagym.model.belief import Belief
 from reliagym.model.files.logs import Log
+from reliagym.model.files.tables import label
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
 from reliagym.support.arrays import Bools, Ints
@@ -48,14 +49,12 @@ def _first(rows: Bools) -> int | None:
 
 
 def _refusal(log: Log, row: int, cause: str) -> ProblemError:
-    return ProblemError(
-        f"{log.path}, row {log.rows[row]}, module {show(log.names[log.module[row]])}: {cause}"
-    )
+    return ProblemError(f"{log.path}, row {log.rows[row]}, module {show(log.names[log.module[row]])}: {cause}")
 
 
 def _in_terms_of(problem: Problem, log: Log, rows: Bools) -> Log:
     """These rows of the log, with the modules numbered as in the problem."""
-    places = {name: i for i, name in enumerate(problem.names)}
+    places = {label(name): i for i, name in enumerate(problem.names)}
     module = np.array([places.get(name, -1) for name in log.names], np.int64)[log.module]
     if (row := _first(rows & (module < 0))) is not None:
         cause = unknown("module", log.names[log.module[row]], problem.names)
@@ -103,10 +102,7 @@ def _doubts(problem: Problem, path: str, tests: Ints, removed: Ints, exposure: I
 
         module, k = problem.modules[i], int(removed[i])
         belief = Belief(module)
-        if (
-            problem.hidden
-            and np.isneginf(belief.log_likelihood(removed[[i]], tests[[i]], exposure[[i]])).all()
-        ):
+        if problem.hidden and np.isneginf(belief.log_likelihood(removed[[i]], tests[[i]], exposure[[i]])).all():
             raise ProblemError(
                 f"{path}: the finds in {show(module.name)}, {k:,} in {tests[i]:,} tests, "
                 "are impossible with the defects and detection that the problem gives it"

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ import numpy as np
 from reliagym.model.policy import Chain, Lottery, Mixture, Policy, Rule
 from reliagym.model.problem import Problem
 from reliagym.model.state import Stage, State
+from reliagym.oracle.counts import countable, push_counts
 from reliagym.oracle.grid import Grid
-from reliagym.oracle.operators import Operators, operators
+from reliagym.oracle.operators import Choice, Operators, operators
 from reliagym.oracle.outcome import ExactOutcome, blend
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import Floats
 from reliagym.support.progress import progress
 
 Watcher = Callable[[Stage, int, Floats], None]  # a stage, an action, and the chance of it with each state
-Choice = tuple[list[int], Floats, Floats, Ints | None]  # actions; then the arguments of `Operators.spread`
 
 _BATCH = 2**14  # states that a policy is asked about at a time
 
@@ -25,9 +26,7 @@ def can_push(policy: Policy) -> bool:
     return isinstance(policy, Rule | Lottery | Chain | Mixture)
 
 
-def push(
-    problem: Problem, policy: Policy, start: State | None = None, watch: Watcher | None = None
-) -> ExactOutcome:
+def push(problem: Problem, policy: Policy, start: State | None = None, watch: Watcher | None = None) -> ExactOutcome:
     """The outcome of following the policy from the start, or from one given state."""
     if isinstance(policy, Mixture):
         return blend([push(problem, rule, start) for rule in policy.rules], policy.weights)
@@ -35,6 +34,8 @@ def push(
     grid, m = Grid(problem, start.stage()), len(problem.modules)
     scale, memories = grid.scale, m if isinstance(policy, Chain) and policy.remembers else 1
     grid.room(2 * memories + 1)
+    if isinstance(policy, Chain) and watch is None and countable(grid):
+        return push_counts(grid, policy, start.left[0])
     spare: list[Floats] = []
 
     def blank() -> Floats:
@@ -58,12 +59,13 @@ def push(
                 if grid.ended(stage):
                     finish(stage, scale.add.reduce(source))
                     continue
-                for actions, *choice in _choices(step, policy, stage, source):
-                    for action in actions if watch else ():
-                        watch(stage, action, step.flow(*choice, action))  # type: ignore[misc]
+                for actions, choice in _choices(step, policy, stage, source):
+                    if watch:
+                        for action in actions:
+                            watch(stage, action, step.flow(choice, action))
                     if m in actions:
-                        finish(stage, step.flow(*choice, actions.pop()))
-                    for following, group in itertools.groupby(actions, lambda i, s=stage: grid.after(s, i)):
+                        finish(stage, step.flow(choice, actions.pop()))
+                    for following, group in itertools.groupby(actions, partial(grid.after, stage)):
                         if following not in ahead:
                             ahead[following] = blank()
                         tests += _move(step, stage, list(group), choice, ahead[following])
@@ -73,31 +75,28 @@ def push(
     return ExactOutcome(problem, tests, float(periods), grid, final)
 
 
-def _move(step: Operators, stage: Stage, modules: list[int], choice: Any, target: Floats) -> Floats:
+def _move(step: Operators, stage: Stage, modules: list[int], choice: Choice, target: Floats) -> Floats:
     """Add these actions' part to the next stage's law. Returns the chance that each module is tested."""
     affordable = step.grid.affordable(stage)
     for i in modules:
         if i not in affordable:  # a wasted period; chains, the only policies with a memory, never waste one
-            step.scale.add(target[0], step.flow(*choice, i), out=target[0])
-    return step.spread(stage, [i for i in modules if i in affordable], *choice, target)
+            step.scale.add(target[0], step.flow(choice, i), out=target[0])
+    return step.spread(stage, [i for i in modules if i in affordable], choice, target)
 
 
-def _choices(step: Operators, policy: Any, stage: Stage, source: Floats) -> Iterator[Choice]:
+def _choices(step: Operators, policy: Any, stage: Stage, source: Floats) -> Iterator[tuple[list[int], Choice]]:
     grid, scale, count = step.grid, step.scale, step.grid.problem.n_actions
     if isinstance(policy, Chain):
         last = np.array([-1]) if stage == grid.root else np.arange(len(source))
         weights = policy.affordable_rows(last, stage.budget).T
-        yield np.flatnonzero(weights.any(axis=1)).tolist(), source, weights, None
+        yield np.flatnonzero(weights.any(axis=1)).tolist(), Choice(source, weights)
         return
     ones = np.ones((count, 1))
     if isinstance(policy, Rule) and (table := policy.table(stage)) is not None:
-        uniform = not any(table.strides)
-        yield (
-            [int(table.flat[0])] if uniform else list(range(count)),
-            source,
-            ones,
-            None if uniform else table,
-        )
+        if any(table.strides):
+            yield list(range(count)), Choice(source, ones, table)
+        else:  # one action, broadcast over all states
+            yield [int(table.flat[0])], Choice(source, ones)
         return
     # Only the states that are reached are put to the policy.
     cells = np.flatnonzero(source > scale.chances(grid.floor))
@@ -105,10 +104,10 @@ def _choices(step: Operators, policy: Any, stage: Stage, source: Floats) -> Iter
     if len(cells) and isinstance(policy, Rule):
         table = np.full(grid.shape, count, np.uint8)
         table.reshape(-1)[cells] = chosen = np.concatenate([policy.act(batch) for batch in batches])
-        yield np.flatnonzero(np.bincount(chosen)).tolist(), source, ones, table
+        yield np.flatnonzero(np.bincount(chosen)).tolist(), Choice(source, ones, table)
     elif len(cells):
         chances = scale.chances(np.concatenate([policy.probabilities(batch) for batch in batches]))
         for action in range(count):
             part = np.full(source.shape, scale.never)
             part.reshape(-1)[cells] = scale.times(source.reshape(-1)[cells], chances[:, action])
-            yield [action], part, ones, None
+            yield [action], Choice(part, ones)

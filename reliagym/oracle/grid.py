@@ -39,6 +39,7 @@ class Grid:
         self._costs: list[int] = (problem.costs * (problem.budget is not None)).tolist()
         self._cheapest = min(self._costs)
         self._matrices: dict[tuple[int, int], Floats] = {}
+        self._posteriors: dict[tuple[int, int], Floats] = {}
         digits = float(np.log10(self.shape).sum())
         if digits > 15 or len(self.shape) > _MOST_AXES:
             raise TooLargeError(
@@ -59,9 +60,7 @@ class Grid:
         period, budget, tests = stage
         if self._costs[i] > budget:
             return Stage(period + 1, budget, tests)
-        return Stage(
-            period + 1, budget - self._costs[i], tests and (*tests[:i], tests[i] + 1, *tests[i + 1 :])
-        )
+        return Stage(period + 1, budget - self._costs[i], tests and (*tests[:i], tests[i] + 1, *tests[i + 1 :]))
 
     def stages(self, period: int) -> list[Stage]:
         """Those that some policy reaches from the root."""
@@ -137,12 +136,12 @@ class Grid:
 
     def matrix(self, stage: Stage, i: int) -> Floats:
         """M[x, k]: the chance that a test of module i takes its axis from x to k."""
-        key = i, stage.tests[i] if stage.tests else 0
+        key = (i, tests := stage.tests[i] if stage.tests else 0)
         if key not in self._matrices:
             removal = self.problem.detection[i] * self.problem.fixes[i]
             matrix = self.scale.survival(self.shape[i] - 1, removal)
             if self.problem.hidden:  # average the law of the finds over the posterior count
-                finds = self.scale.contract(self.posterior(*key), self._mirror(matrix), 0)
+                finds = self.scale.contract(self._posterior(i, tests), self._mirror(matrix), 0)
                 matrix = self._mirror(finds)
             self._matrices[key] = matrix
         return self._matrices[key]
@@ -152,36 +151,33 @@ class Grid:
         x, k = np.indices(matrix.shape, sparse=True)
         return np.where(k <= x, matrix[x, x - k], self.scale.never)
 
-    def posterior(self, i: int, tests: int) -> Floats:
+    def _posterior(self, i: int, tests: int) -> Floats:
         """P[y, x]: the chance that x defects are left in module i when at most y can be."""
-        belief, n = beliefs(self.problem)[i], self.shape[i]
-        found = np.arange(n)[::-1]
-        logs = belief.log_weights(found, np.full(n, tests), tests * found)[..., 0]
-        y, count = np.nonzero(logs > -np.inf)
-        matrix = np.full((n, n), -np.inf)
-        matrix[y, belief.left(found)[y, count]] = logs[y, count]
-        return matrix if self.scale.logarithmic else np.exp(matrix)
+        if (i, tests) not in self._posteriors:
+            belief, n = beliefs(self.problem)[i], self.shape[i]
+            found = np.arange(n)[::-1]
+            logs = belief.log_weights(found, np.full(n, tests), tests * found)[..., 0]
+            y, count = np.nonzero(logs > -np.inf)
+            matrix = np.full((n, n), -np.inf)
+            matrix[y, belief.left(found)[y, count]] = logs[y, count]
+            self._posteriors[i, tests] = matrix if self.scale.logarithmic else np.exp(matrix)
+        return self._posteriors[i, tests]
 
     # Tables
 
     @cached_property
     def reliabilities(self) -> list[Floats]:
         """Each module's reliability along its axis."""
-        return [
-            module_reliability(np.arange(n), x)
-            for n, x in zip(self.shape, self.problem.detection, strict=True)
-        ]
+        return [module_reliability(np.arange(n), x) for n, x in zip(self.shape, self.problem.detection, strict=True)]
 
     def blocks(self) -> Iterator[tuple[slice, list[Floats]]]:
         """Runs of the flattened table, each with the module reliabilities that broadcast over it."""
         split = next(j for j in range(1, len(self.shape) + 1) if math.prod(self.shape[j:]) <= _BLOCK)
         inner, rows = math.prod(self.shape[split:]), math.prod(self.shape[:split])
-        _, *tail = np.ix_([0], *self.reliabilities[split:])
+        _, *tail = np.ix_(np.zeros(1), *self.reliabilities[split:])
         for first in range(0, rows, step := _BLOCK // inner):
             counts = np.unravel_index(np.arange(first, min(first + step, rows)), self.shape[:split])
-            head = [
-                r[x].reshape(-1, *[1] * len(tail)) for r, x in zip(self.reliabilities, counts, strict=False)
-            ]
+            head = [r[x].reshape(-1, *[1] * len(tail)) for r, x in zip(self.reliabilities, counts, strict=False)]
             yield slice(first * inner, (first + step) * inner), head + tail
 
     def tabulate(self, profile: Profile, function: Callable[[Floats], Any]) -> Floats:
@@ -197,19 +193,14 @@ class Grid:
     def ending(self, stage: Stage, worths: Floats) -> Floats:
         """The worth of releasing at this stage, given that of each true count of defects."""
         for i, tests in enumerate(stage.tests):
-            worths = self.scale.expect(self._posteriors(i, tests), worths, i, self.compiled)
+            worths = self.scale.expect(self._posterior(i, tests), worths, i, self.compiled)
         return worths
 
     def truth(self, stage: Stage, chances: Floats) -> Floats:
         """The law of the defects really left, given that of the states at this stage."""
         for i, tests in enumerate(stage.tests):
-            chances = self.scale.contract(self._posteriors(i, tests).T, chances, i, self.compiled)
+            chances = self.scale.contract(self._posterior(i, tests).T, chances, i, self.compiled)
         return chances
-
-    def _posteriors(self, i: int, tests: int) -> Floats:
-        if (key := (~i, tests)) not in self._matrices:
-            self._matrices[key] = self.posterior(i, tests)
-        return self._matrices[key]
 
     def states(self, stage: Stage, cells: Ints) -> State:
         """The states at these places of the flattened table."""

@@ -5,12 +5,21 @@ This is the whole of the arithmetic. It serves small problems; sweeper.py comput
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
 from reliagym.model.state import Stage
 from reliagym.oracle.grid import Grid
 from reliagym.support.arrays import Floats, Ints
+
+
+class Choice(NamedTuple):
+    """Action i is taken from table k of `source` with chance weights[i, k], where `actions`, if given, says i."""
+
+    source: Floats  # the chances of the states, stacked by the policy's memory
+    weights: Floats
+    actions: Ints | None = None
 
 
 class Operators:
@@ -35,31 +44,20 @@ class Operators:
         for i in modules[fresh:]:
             self.improve(best, actions, self.expect(stage, i, ahead), i)
 
-    def flow(self, source: Floats, weights: Floats, actions: Ints | None, action: int) -> Floats:
-        """The chance of each state together with this action; the arguments are those of `spread`."""
-        scale, row = self.scale, self.scale.chances(weights[action])
+    def flow(self, choice: Choice, action: int) -> Floats:
+        """The chance of each state together with this action."""
+        scale, (source, weights, actions) = self.scale, choice
+        row = scale.chances(weights[action])
         flow = scale.times(source[0], row[0])
         for layer, weight in zip(source[1:], row[1:], strict=True):
             scale.add(flow, scale.times(layer, weight), out=flow)
         return flow if actions is None else np.where(actions == action, flow, scale.never)
 
-    def spread(
-        self,
-        stage: Stage,
-        modules: list[int],
-        source: Floats,
-        weights: Floats,
-        actions: Ints | None,
-        target: Floats,
-    ) -> Floats:
-        """Add to `target` the law of the states after these tests, and return each module's chance of one.
-
-        `source` and `target` stack one table for each value of the policy's memory. Module i is tested from
-        table k with chance weights[i, k], and only where `actions`, if given, says i.
-        """
+    def spread(self, stage: Stage, modules: list[int], choice: Choice, target: Floats) -> Floats:
+        """Add to `target`, stacked like the source, the law after these tests. Returns each module's chance of one."""
         tested = np.zeros(len(self.grid.shape))
         for i in modules:
-            flow = self.flow(source, weights, actions, i)
+            flow = self.flow(choice, i)
             tested[i] = self.scale.probabilities(flow).sum()
             moved = self.scale.contract(self.grid.matrix(stage, i).T, flow, i, self.grid.compiled)
             table = target[i if len(target) > 1 else 0]

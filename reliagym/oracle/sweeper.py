@@ -9,7 +9,7 @@ import numpy as np
 from reliagym.model.state import Stage
 from reliagym.oracle import kernels
 from reliagym.oracle.grid import Grid
-from reliagym.oracle.operators import Operators
+from reliagym.oracle.operators import Choice, Operators
 from reliagym.oracle.simd import WIDE, WIDTH
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.resources import thread_count
@@ -38,15 +38,8 @@ class Sweeper(Operators):
         for k, plan in enumerate(self._passes(stage, modules, forward=False)):
             self._run(kernels.backward, plan, fresh and not k, *tables, self.scale.tie)
 
-    def spread(
-        self,
-        stage: Stage,
-        modules: list[int],
-        source: Floats,
-        weights: Floats,
-        actions: Ints | None,
-        target: Floats,
-    ) -> Floats:
+    def spread(self, stage: Stage, modules: list[int], choice: Choice, target: Floats) -> Floats:
+        source, weights, actions = choice
         marks = _NO_ACTIONS if actions is None else actions.reshape(-1)
         tables = (
             source.reshape(len(source), -1),
@@ -123,7 +116,5 @@ def _band(matrix: Floats) -> list[Ints]:
 def log_contract(matrix: Floats, lines: Floats) -> Floats:
     out, count = np.empty(lines.shape), lines.shape[0] * lines.shape[2]
     step = max(1, _TILE // len(matrix))
-    in_parallel(
-        lambda at: kernels.log_lines(matrix, lines, out, at, min(at + step, count)), range(0, count, step)
-    )
+    in_parallel(lambda at: kernels.log_lines(matrix, lines, out, at, min(at + step, count)), range(0, count, step))
     return out

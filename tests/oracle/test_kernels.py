@@ -18,9 +18,7 @@ from reliagym.oracle.forward import push
 from reliagym.support import compiler
 from tests.strategies import problems
 
-MEDIUM = rg.load_problem(
-    defects=[20, 17, 25, 12], detection=[0.1, 0.2, 0.05, 0.3], profile=[0.25] * 4, horizon=12
-)
+MEDIUM = rg.load_problem(defects=[20, 17, 25, 12], detection=[0.1, 0.2, 0.05, 0.3], profile=[0.25] * 4, horizon=12)
 
 
 @contextmanager
@@ -40,7 +38,7 @@ def everything(problem):
         solution.policy,
         *(rg.make_policy(name, problem) for name in ("markov", "random", "min-defects")),
     ]
-    outcomes = [push(problem, policy) for policy in policies]
+    outcomes = [push(problem, policy, watch=lambda *_: None) for policy in policies]
     figures = np.concatenate([[*each.summary(), *each.tests_by_module, each.periods] for each in outcomes])
     return main.worths(main.grid.root), np.array(list(main.actions.values())), figures
 
@@ -69,6 +67,15 @@ def test_bands_and_tiles_of_any_shape_change_nothing(shape, utility):
     keys = {"detection": np.linspace(0.02, 0.4, m), "profile": [1 / m] * m, "horizon": 4, "utility": utility}
     with mock.patch.multiple(sweeper, _TILE=256, _LARGEST_TILE=2048, _WORTH_A_THREAD=1):
         assert_routes_agree(rg.load_problem(defects=shape, **keys))
+
+
+@given(problems(4, 9, 6, options=True))
+def test_a_chain_scored_by_its_counts_ends_as_one_pushed_state_by_state(problem):
+    m = len(problem.modules)
+    chain = rg.make_policy("markov", problem, transition=np.random.default_rng(0).dirichlet([0.5] * m, m))
+    short, long = push(problem, chain), push(problem, chain, watch=lambda *_: None)
+    np.testing.assert_allclose(short.chances, long.chances, rtol=1e-12, atol=1e-17)
+    np.testing.assert_allclose(short.tests_by_module, long.tests_by_module, rtol=1e-12)
 
 
 def test_results_are_the_same_bits_on_any_threads():
