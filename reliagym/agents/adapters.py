@@ -2,7 +2,7 @@
 
 import inspect
 import operator
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.seeding import seeded_globals
 
+_WRONG_SHAPE = (IndexError, TypeError, ValueError, AssertionError, RuntimeError)
+
 
 class Outsider(Policy):
     """Calls the user's code as an environment loop would. It can only be simulated."""
@@ -24,6 +26,7 @@ class Outsider(Policy):
         self.model, self.deterministic = model, deterministic
         self.batched = is_sb3(model)  # other code may take only one observation, or keep one episode's state
         self.slow, self.alone = not self.batched, not self.batched
+        self._takes_one: bool | None = None
         self._call = getattr(model, "predict", None)
         self._keywords = _keywords(self._call) if self._call else set()
         self._normalizer = getattr(model, "get_vec_normalize_env", lambda: None)()
@@ -40,8 +43,31 @@ class Outsider(Policy):
         if self.batched:
             actions, memory = self._predict_on(observations, state, slice(None), memory)
             return self._checked(actions), memory
-        answers = [self._predict_on(each, state, row, memory) for row, each in enumerate(observations)]
+        answers = [self._predict_one(observations, state, row, memory) for row in range(len(state))]
         return self._checked([answer[0] for answer in answers]), answers[-1][1]
+
+    def _predict_one(self, observations: Floats, state: State, row: int, memory: Any) -> tuple[Any, Any]:
+        """A home-made `predict` may take only single observations, or only batches."""
+        if self._takes_one is not False:
+            try:
+                answer = self._predict_on(observations[row], state, row, memory)
+                self._takes_one = self._takes_one or np.size(answer[0]) == 1
+                if self._takes_one:
+                    return answer
+            except _WRONG_SHAPE:
+                if self._takes_one:
+                    raise
+                self._takes_one = False
+        rows = slice(row, row + 1)
+        return self._predict_on(observations[rows], state, rows, memory)
+
+    def try_batches(self, record: probing.Record) -> None:
+        """Ask in batches from now on, if that gives the answers that were given one by one."""
+        if self._call is not None and not self.batched:
+            state, actions = record.together()
+            with suppress(*_WRONG_SHAPE):
+                answer = self._predict_on(self.observations(state), state, slice(None), None)[0]
+                self.batched = isinstance(answer, np.ndarray) and np.array_equal(answer, actions)
 
     def _predict_on(self, observation: Floats, state: State, rows: Any, memory: Any) -> tuple[Any, Any]:
         offered = {"state": memory, "deterministic": self.deterministic}
@@ -65,10 +91,10 @@ class Outsider(Policy):
 class _Steady(Rule):
     """An outsider whose action has proved to depend on the observation alone."""
 
-    def __init__(self, outsider: Outsider, still_steady: Callable[[], bool]) -> None:
+    def __init__(self, outsider: Outsider, record: probing.Record) -> None:
         super().__init__(outsider.problem)
-        self.outsider, self.model, self.slow = outsider, outsider.model, outsider.slow
-        self.still_steady = still_steady
+        self.outsider, self.model, self.slow = outsider, outsider.model, not outsider.batched
+        self.record = record
 
     def act(self, state: State) -> Ints:
         return self.outsider.step(state, None)[0]
@@ -92,9 +118,7 @@ class _Sampling(Lottery):
         masks = {"action_masks": self.problem.allowed(state.budget)} if masked else {}
         network.set_training_mode(False)
         with torch.no_grad():
-            law = network.get_distribution(
-                network.obs_to_tensor(self._greedy.observations(state))[0], **masks
-            )
+            law = network.get_distribution(network.obs_to_tensor(self._greedy.observations(state))[0], **masks)
             return law.distribution.logits.double().softmax(dim=1).cpu().numpy()
 
 
@@ -102,10 +126,10 @@ def adapt(problem: Problem, model: Any, deterministic: bool = True) -> Policy:
     """The shape of policy that this function or model turns out to have."""
     outsider = Outsider(problem, model, deterministic or is_sb3(model))
     with seeded_globals(0):
-        still_steady = probing.probe(outsider, model)
-    if still_steady is None:
-        return Outsider(problem, model, deterministic)
-    return _Sampling(outsider) if is_sb3(model) and not deterministic else _Steady(outsider, still_steady)
+        if (record := probing.probe(outsider, model)) is None:
+            return Outsider(problem, model, deterministic)
+        outsider.try_batches(record)
+    return _Sampling(outsider) if is_sb3(model) and not deterministic else _Steady(outsider, record)
 
 
 def second_thoughts(policy: Policy) -> Policy | None:
@@ -113,7 +137,7 @@ def second_thoughts(policy: Policy) -> Policy | None:
     if not isinstance(policy, _Steady):
         return None
     with seeded_globals(0):
-        return None if policy.still_steady() else policy.outsider
+        return None if policy.record.repeats(policy.outsider) else policy.outsider
 
 
 def is_sb3(model: Any) -> bool:

@@ -25,9 +25,7 @@ def test_reference_scores(reference):
             score = rg.evaluate(case["problem"], rg.make_policy(policy, case["problem"], **options))
             assert score.exact and score.stderr == 0
             for key, value in expected.items():
-                assert getattr(score, key) == pytest.approx(
-                    value, abs=1e-6 if "ellipsoid" in name else 1e-9
-                ), name
+                assert getattr(score, key) == pytest.approx(value, abs=1e-6 if "ellipsoid" in name else 1e-9), name
 
 
 def test_tomcat5():
@@ -40,9 +38,7 @@ def test_tomcat5():
 @given(any_problem)
 def test_scores_match_enumeration(problem):
     brute, tolerance = Brute(problem), 1e-7 if problem.utility.kind == "quadratic" else 1e-12
-    uniform = brute.follow(
-        lambda history: dict.fromkeys(brute.allowed(history), 1 / len(brute.allowed(history)))
-    )
+    uniform = brute.follow(lambda history: dict.fromkeys(brute.allowed(history), 1 / len(brute.allowed(history))))
     assert rg.evaluate(problem, "random").certainty_equivalent == pytest.approx(uniform, abs=tolerance)
 
     def in_turn(observation):  # it pays no heed to the budget, and releases when its turn comes
@@ -51,9 +47,7 @@ def test_scores_match_enumeration(problem):
 
     score, expected = rg.evaluate(problem, in_turn), brute.follow(lambda h: {h[3] % problem.n_actions: 1})
     assert score.exact and score.certainty_equivalent == pytest.approx(expected, abs=tolerance)
-    assert rg.breakdown(problem, in_turn).loss == pytest.approx(
-        rg.solve(problem).value - score.value, abs=1e-12
-    )
+    assert rg.breakdown(problem, in_turn).loss == pytest.approx(rg.solve(problem).value - score.value, abs=1e-12)
 
 
 @given(any_problem)
@@ -157,6 +151,20 @@ def test_random_or_stateful_code_is_simulated_under_the_seed(make):
         rg.evaluate("default", make(), method="exact")
 
 
+@pytest.mark.parametrize(
+    ("predict", "batched"),
+    [
+        (lambda self, o, deterministic=True: (int(o[0] < o[1]), None), False),
+        (lambda self, o, **_: (np.argmax(o[:, :2], axis=1), None), True),
+        (lambda self, o, state=None: (np.argmax(o[..., :2], axis=-1), None), True),
+    ],
+)
+def test_a_home_made_predict_may_take_one_observation_or_batches(predict, batched):
+    table = rg.compare("default", {"model": type("Model", (), {"predict": predict})(), "f": lambda o: o[0] < o[1]})
+    assert table["model"] == table["f"] and table["f"].exact
+    assert table.policies["model"].outsider.batched == batched
+
+
 def test_a_policy_that_counts_its_calls_plays_whole_episodes_in_order():
     counted = rg.evaluate("default", closure(next, itertools.cycle([1] * 11 + [0] * 4)), episodes=30)
     assert counted == rg.evaluate("default", lambda o: int(o[2] > 0.3), method="simulation", episodes=30)
@@ -170,9 +178,7 @@ def test_a_model_is_scored_as_it_plays(algorithm, deterministic):
 
     envs = VecNormalize(rg.make_sb3_env("default", 4000, seed=0), training=False, norm_reward=False)
     envs.obs_rms.mean, envs.obs_rms.var = np.full(3, 0.6), np.full(3, 0.01)
-    model = getattr(sb3, algorithm)(
-        "MlpPolicy", envs, seed=1, **({"n_steps": 2} if algorithm == "PPO" else {})
-    )
+    model = getattr(sb3, algorithm)("MlpPolicy", envs, seed=1, **({"n_steps": 2} if algorithm == "PPO" else {}))
     if algorithm == "PPO":
         model.policy.action_net.weight.data *= 200
     observations = envs.reset()
