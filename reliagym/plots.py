@@ -8,5 +8,14 @@ from reliagym.experiments.plots import (
     risk_tradeoff,
     save_figure,
 )
+from reliagym.experiments.report import write_report
 
-__all__ = ["allocation", "distributions", "policy_map", "regret_curves", "risk_tradeoff", "save_figure"]
+__all__ = [
+    "allocation",
+    "distributions",
+    "policy_map",
+    "regret_curves",
+    "risk_tradeoff",
+    "save_figure",
+    "write_report",
+]

@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from reliagym.experiments.comparison import Comparison
 from reliagym.experiments.plots.canvas import library, offscreen
 from reliagym.experiments.plots.maps import why_no_map
 from reliagym.experiments.plots.outcomes import allocation_rows, policy_names
+from reliagym.experiments.plots.risk import GAMMAS
 from reliagym.model.loading import load_problem
 from reliagym.model.priors import Prior
 from reliagym.model.problem import Problem
@@ -27,8 +28,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_MAPS = 4
-_MAPPED_MODULES = 12  # with more, a map of two of them says little
-_QUICK_WORK = 2e9  # multiply-adds of one sweep, up to which the page may solve the problem again for each γ
+_FEW_MODULES = 12  # with more, a map of two of them says little, and risk averages out
+_FEW_GAMMAS = (0.003, 0.02, 0.1, 1.0)
+_QUICK_WORK = 2e9  # multiply-adds that one picture may spend on solving
 
 _COLUMNS = (
     "Value is the expected utility. CE, the certainty equivalent, is the sure reliability worth as much. "
@@ -59,15 +61,18 @@ _PAGE = """<!DOCTYPE html>
 """
 
 
-def write_report(comparison: Comparison, path: StrPath) -> None:
-    """Write the result of `compare` as one self-contained HTML page."""
+def write_report(comparison: Comparison, path: StrPath, *, curves: Mapping[str, Any] | None = None) -> None:
+    """Write the result of `compare` as one self-contained HTML page.
+
+    `curves` are regret curves as `plots.regret_curves` takes them; by default, those that the agents carry.
+    """
     policy_names(comparison)
     check_writable(path)
     page = _PAGE.format(
         style=resources.files(__package__).joinpath("report.css").read_text("utf-8"),
         scores=_scores(comparison),
         problem=_problem(comparison.problem),
-        pictures="\n".join(_figure(*picture) for picture in _pictures(comparison)),
+        pictures="\n".join(_figure(*picture) for picture in _pictures(comparison, curves)),
         version=__version__,
     )
     write_text(path, page)
@@ -83,20 +88,20 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         f'<tr><th scope="row">{_text(name)}</th>{"".join(f"<td>{_text(cell)}</td>" for cell in cells)}</tr>\n'
         for name, *cells in rows
     )
-    return (
-        f'<div class="scroll"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody></table></div>'
-    )
+    return f'<div class="scroll"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody></table></div>'
+
+
+def _fixed(comparison: Comparison) -> bool:
+    return comparison.to_dict()["adversary"] == "fixed"
 
 
 def _scores(comparison: Comparison) -> str:
     best = comparison.optimum
     title, against = (
-        ("The exact optimum", "optimum")
-        if best.kind == "exact"
-        else ("An upper bound on the optimum", "bound")
+        ("The exact optimum", "optimum") if best.kind == "exact" else ("An upper bound on the optimum", "bound")
     )
     notes = list(comparison.notes)
-    if comparison.to_dict()["adversary"] == "fixed":
+    if _fixed(comparison):
         notes.insert(0, "Each policy is scored under its worst profile fixed before testing begins.")
     return "\n".join(
         [
@@ -141,12 +146,12 @@ def _problem(problem: Problem) -> str:
     return f"<dl>{pairs}</dl>\n{_table(list(columns), zip(*columns.values(), strict=True))}"
 
 
-def _pictures(comparison: Comparison) -> Iterator[tuple["Axes", str]]:
+def _pictures(comparison: Comparison, curves: Mapping[str, Any] | None) -> Iterator[tuple["Axes", str]]:
     """Each with its caption."""
     problem = comparison.problem
     yield (
         plots.distributions(comparison, offscreen(len(comparison))),
-        "How likely each delivered reliability is. Further right is better; narrower is surer.",
+        "How likely each delivered reliability is, each row to its own height. Further right is better.",
     )
     yield (
         plots.allocation(comparison, offscreen(allocation_rows(comparison))),
@@ -154,22 +159,32 @@ def _pictures(comparison: Comparison) -> Iterator[tuple["Axes", str]]:
     )
     for name in _mapped(comparison):
         ax = plots.policy_map(problem, comparison.policies[name], label=name, ax=offscreen())
-        caption = f"The action of {name} in each state, halfway through testing."
+        caption = f"The action that “{name}” takes in each state, halfway through testing."
         if any(marks.get_gid() == "mistakes" for marks in ax.collections):
             caption += " A cross marks a state where another action is better; its size shows the CE lost."
+            caption += " Crosses are judged against the adaptive adversary." * _fixed(comparison)
         yield ax, caption
-    if curves := {name: curve for name, policy in comparison.policies.items() if (curve := _curve(policy))}:
-        yield plots.regret_curves(curves, offscreen()), "Each agent's regret as it trained on this problem."
+    if curves is None:
+        curves = {name: curve for name, policy in comparison.policies.items() if (curve := _curve(policy))}
+    if curves:
+        yield plots.regret_curves(curves, offscreen()), "Each agent's regret as it trained."
     # A delay cost is in units of the utility, so under another utility it would be another cost.
-    if len(problem.modules) > 1 and not problem.release and _quick(load_problem(problem, gamma=0.001)):
-        yield (
-            plots.risk_tradeoff(problem, ax=offscreen()),
-            "The optimum for testers with exponential utilities: the smaller γ, the more cautious.",
-        )
+    if 1 < len(problem.modules) <= _FEW_MODULES and not problem.release:
+        caption = "A policy made for each of several exponential utilities: the smaller γ, the more cautious."
+        yield _tradeoff(problem), caption
 
 
-def _quick(problem: Problem) -> bool:
-    return fits(problem) and Grid(problem).work <= _QUICK_WORK
+def _tradeoff(problem: Problem) -> "Axes":
+    """As many points, and as exact, as take some seconds."""
+    if _quick(load_problem(problem, gamma=min(GAMMAS)), solves=len(GAMMAS)):
+        return plots.risk_tradeoff(problem, GAMMAS, ax=offscreen())
+    if _quick(load_problem(problem, gamma=min(_FEW_GAMMAS)), solves=len(_FEW_GAMMAS)):
+        return plots.risk_tradeoff(problem, _FEW_GAMMAS, ax=offscreen())
+    return plots.risk_tradeoff(problem, _FEW_GAMMAS, policy="index", method="simulation", ax=offscreen())
+
+
+def _quick(problem: Problem, solves: int = 1) -> bool:
+    return fits(problem) and solves * Grid(problem).work <= _QUICK_WORK
 
 
 def _mapped(comparison: Comparison) -> list[str]:
@@ -180,7 +195,7 @@ def _mapped(comparison: Comparison) -> list[str]:
     own = [name for name in names[1:] if hasattr(policies[name], "model")]
     if not own and _quick(problem):
         own = [name for name in names[1:] if comparison[name].regret > 0][:1]
-    return (names[:1] + own)[:_MOST_MAPS] if len(problem.modules) <= _MAPPED_MODULES else []
+    return (names[:1] + own)[:_MOST_MAPS] if len(problem.modules) <= _FEW_MODULES else []
 
 
 def _curve(policy: Any) -> Any:
@@ -193,7 +208,7 @@ def _figure(ax: "Axes", caption: str) -> str:
     settings = {"svg.fonttype": "none", "svg.hashsalt": "reliagym"}  # the salt makes the bytes repeatable
     with library("style").context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(content, format="svg", bbox_inches="tight", metadata={"Date": None})  # type: ignore[union-attr]
+        figure.savefig(content, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
     source = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
     image = f'<img alt="{_text(ax.get_title("left"))}" src="{source}">'
     return f"<figure>{image}\n<figcaption>{_text(caption)}</figcaption></figure>"

@@ -1,21 +1,31 @@
-"""The two pictures that only the paper's studies need."""
+"""The pictures that only the paper's studies need."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from reliagym.experiments.plots.canvas import COLOURS, INK, PALE, axes
 from reliagym.experiments.plots.labels import legend
+from reliagym.experiments.plots.maps import policy_map
 from reliagym.experiments.plots.outcomes import Law, bin_edges
+from reliagym.model.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def histogram(
-    laws: Mapping[float, Law], gamma: float, printed_mean: float, ax: "Axes | None" = None
-) -> "Axes":
+def switch(problem: Problem, period: int, states: Sequence[tuple[int, int]], ax: "Axes | None" = None) -> "Axes":
+    """The optimal policy, with a dot on each of the states between which it is said to switch."""
+    ax = policy_map(problem, period=period, ax=ax)
+    ax.plot(*np.transpose(states), "o", color="white", markeredgecolor=INK)
+    ax.annotate(" and ".join(map(str, states)), states[-1], xytext=(8, 0), textcoords="offset points", va="center")
+    shares = tuple(problem.profile.nominal.tolist())
+    ax.set_title(f"The best test at period {period} of {problem.horizon} if p = {shares}", loc="left")
+    return ax
+
+
+def histogram(laws: Mapping[float, Law], gamma: float, printed_mean: float, ax: "Axes | None" = None) -> "Axes":
     """The law at one γ, on scales that fit those at every γ."""
     ax, edges = axes(ax), bin_edges(list(laws.values()))
     masses = {key: np.histogram(r, edges, weights=p)[0] for key, (r, p) in laws.items()}

@@ -86,8 +86,8 @@ def monotonicity() -> Findings:
     # With no defect in module 1 the choice of it can only be a tie, so that row proves nothing.
     turns = (np.diff(actions[1:], axis=0) > 0).any()
     return [*claims, conclusion("more defects in a module can turn the policy away from it", turns)], {
-        "switch-printed": partial(plots.policy_map, problem, period=0),
-        "switch-swapped": partial(plots.policy_map, swapped, period=1),
+        "switch-printed": partial(figures.switch, problem, 0, list(SWITCH_CHOICES)),
+        "switch-swapped": partial(figures.switch, swapped, 1, list(SWITCH_CHOICES)),
     }
 
 
@@ -139,11 +139,7 @@ def robustness() -> Findings:
         conclusion("the gap grows with the error in p1", (growth > 0).all()),
         conclusion("the robust policy beats the worst guess", gap < max(gaps.values())),
         conclusion("the recursion attains the objective of equation (2)", shortfall < 1e-7),
-    ], {
-        "table-1": partial(
-            figures.gaps, {p: float(text) for p, text in GAPS.items()}, gaps, float(ROBUST_GAP), gap
-        )
-    }
+    ], {"table-1": partial(figures.gaps, {p: float(text) for p, text in GAPS.items()}, gaps, float(ROBUST_GAP), gap)}
 
 
 RUNS = 10_000
@@ -156,9 +152,7 @@ MOMENTS = {  # Table 2: the mean and the variance, by γ
 
 
 def risk() -> Findings:
-    laws = {
-        gamma: outcome(load_problem("paper-risk", gamma=gamma), "optimal").distribution() for gamma in MOMENTS
-    }
+    laws = {gamma: outcome(load_problem("paper-risk", gamma=gamma), "optimal").distribution() for gamma in MOMENTS}
     claims, means, variances = [], [], []
     for gamma, (r, p) in laws.items():
         mean = float(p @ r)

@@ -55,5 +55,7 @@ def save_figure(figure: Any, path: StrPath, *, dpi: float = 130) -> None:
     formats = library("backend_bases").FigureCanvasBase.get_supported_filetypes()
     kind = checks.choice(f"picture format of {os.fspath(path)}", Path(path).suffix[1:].lower(), formats)
     extra = {"metadata": _UNDATED[kind]} if kind in _UNDATED else {}
+    figure = figure.figure
+    crop = None if figure.get_layout_engine() else "tight"  # or the keys beside the pictures would be cut off
     with atomic(path) as file:
-        figure.figure.savefig(file, format=kind, dpi=dpi, bbox_inches="tight", **extra)
+        figure.savefig(file, format=kind, dpi=dpi, bbox_inches=crop, **extra)

@@ -33,7 +33,7 @@ def regret_curves(curves: Mapping[str, Any], ax: "Axes | None" = None) -> "Axes"
     for k, (steps, regrets) in enumerate(groups):
         colour, dashes = _COLOURS[k % len(_COLOURS)], _DASHES[k // len(_COLOURS) % len(_DASHES)]
         marker = "osD^vP"[k % 6] if len(steps) <= 30 else ""
-        middle = np.nanmedian(regrets, axis=0)
+        middle = np.nanmedian(regrets, axis=0) if len(steps) else steps
         lines += ax.plot(steps, middle, color=colour, linestyle=dashes, marker=marker, markersize=4)
         if len(regrets) > 1:
             low, high = np.nanmin(regrets, axis=0), np.nanmax(regrets, axis=0)
@@ -52,7 +52,7 @@ def _scale(ax: "Axes", regrets: Floats) -> None:
     smallest = np.abs(regrets[np.abs(regrets) > _NEGLIGIBLE]).min(initial=0.1)
     linear = 10 ** np.floor(np.log10(smallest))
     ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
-    ax.set_ylim(min(1.5 * regrets.min(), 0) - 0.1 * linear, max(1.5 * regrets.max(), 10 * linear))
+    ax.set_ylim(1.5 * regrets.min(initial=0) - 0.1 * linear, max(1.5 * regrets.max(initial=0), 10 * linear))
     ax.yaxis.set_major_formatter(lambda y, _: np.format_float_positional(y, 8, trim="-"))
 
 
@@ -61,7 +61,8 @@ def _seeds(field: str, given: Any) -> tuple[Floats, Floats]:
     entries = checks.items(field, given)
     curves = [_curve(field, each) for each in ([entries] if isinstance(entries[0], Mapping) else entries)]
     steps = np.unique(np.concatenate([x for x, _ in curves]))
-    return steps, np.array([np.interp(steps, x, y, np.nan, np.nan) for x, y in curves])
+    rows = [np.interp(steps, x, y, np.nan, np.nan) for x, y in curves if len(x)]
+    return steps, np.array(rows) if rows else np.empty((1, 0))
 
 
 def _curve(field: str, curve: Any) -> Floats:
@@ -69,5 +70,7 @@ def _curve(field: str, curve: Any) -> Floats:
     for point in checks.items(field, curve):
         if not isinstance(point, Mapping) or not {"steps", "regret"} <= point.keys():
             raise ProblemError(f"each point of {field} needs the keys steps and regret, not {show(point)}")
-        points.append([checks.number(f"{field}: {key}", point[key]) for key in ("steps", "regret")])
-    return np.array(sorted(points)).T
+        regret = point["regret"]
+        if regret is not None and regret == regret:  # None or NaN: sampling could not tell it
+            points.append([checks.number(f"{field}: {key}", point[key]) for key in ("steps", "regret")])
+    return np.array(sorted(points)).reshape(-1, 2).T

@@ -1,8 +1,9 @@
 """Users' text in a picture: as typed, never as mathematics, and in a font that has its letters."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import cache
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 from reliagym.experiments.plots.canvas import library
@@ -15,18 +16,27 @@ _WIDEST = 30  # in Latin letters
 
 
 def shorten(names: Sequence[object]) -> list[str]:
-    """Labels that fit. A long name loses its middle, and is numbered if it then looks like another."""
+    """Labels that fit and differ. A long name loses its middle, or what it shares with names like it."""
+    texts = [printable(str(name)) for name in names]
+    alike = defaultdict(list)
+    for text in texts:
+        alike[_fit(text)].append(text)
+    short: dict[str, str] = {}
+    for label, group in alike.items():
+        shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*group, strict=False))
+        start = len(list(shared)) - _WIDEST // 3
+        short |= {text: _fit(f"…{text[start:]}") if len(group) > 1 and start > 0 else label for text in group}
+    counts = Counter(short[text] for text in texts)
+    return [short[text] + f" #{k}" * (counts[short[text]] > 1) for k, text in enumerate(texts, 1)]
+
+
+def _fit(text: str) -> str:
     from rich.cells import cell_len
 
-    labels = []
-    for name in names:
-        label = text = printable(str(name))
-        keep = _WIDEST // 2
-        while cell_len(label) > _WIDEST:
-            label, keep = f"{text[: keep - 1]}…{text[-keep:]}", keep - 1
-        labels.append(label)
-    counts = Counter(labels)
-    return [f"{label} #{k + 1}" if counts[label] > 1 else label for k, label in enumerate(labels)]
+    label, keep = text, _WIDEST // 2
+    while cell_len(label) > _WIDEST:
+        label, keep = f"{text[: keep - 1]}…{text[-keep:]}", keep - 1
+    return label
 
 
 def literal(*texts: str) -> dict[str, Any]:
@@ -53,9 +63,7 @@ def _fallbacks(missing: frozenset[str]) -> tuple[str, ...]:
     for font in sorted(installed, key=lambda font: ("Sans" not in font.name, font.name)):
         if not missing:
             break
-        plain = (
-            font.style == "normal" and font.weight == 400 and "Last" not in font.name
-        )  # Last Resort: boxes
+        plain = font.style == "normal" and font.weight == 400 and "Last" not in font.name  # Last Resort: boxes
         if plain and (found := missing & _letters(font.fname)):
             families.append(font.name)
             missing -= found

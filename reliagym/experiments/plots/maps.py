@@ -30,9 +30,7 @@ def why_no_map(problem: Problem, policy: Policy) -> str | None:
     if len(problem.modules) < 2:
         return "a policy map needs two modules, but the problem has one"
     if problem.hidden_rates:
-        return (
-            "under a prior on detection the action depends on the order of the finds, which a map cannot show"
-        )
+        return "under a prior on detection the action depends on the order of the finds, which a map cannot show"
     if isinstance(policy, Mixture):
         return "the policy is a mixture, so it has no one map: draw each of policy.rules"
     if not isinstance(policy, Rule):
@@ -80,12 +78,8 @@ def policy_map(
     legend(ax, *zip(*key, strict=True), title=verdict or None)  # type: ignore[misc]
     names = shorten(problem.names)
     for axis, i in zip((ax.xaxis, ax.yaxis), plane.pair, strict=True):
-        axis.set_label_text(
-            f"defects {'found' if problem.hidden else 'left'} in {names[i]}", **literal(names[i])
-        )
-        axis.set_major_locator(
-            library("ticker").MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
-        )
+        axis.set_label_text(f"defects {'found' if problem.hidden else 'left'} in {names[i]}", **literal(names[i]))
+        axis.set_major_locator(library("ticker").MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     who = shorten([label or (policy if isinstance(policy, str) else "the policy")])[0]
     title = f"What {who} does at period {plane.stage.period} of {problem.horizon}"
     ax.set_title(title, loc="left", **literal(title), pad=6 + 12 * len(held := _held(problem, plane, names)))
@@ -155,9 +149,7 @@ def _held(problem: Problem, plane: Slice, names: list[str]) -> list[str]:
     others = [i for i in range(len(names)) if i not in plane.pair]
     facts = [f"budget left: {plane.stage.budget:,}"] * (problem.budget is not None)
     if problem.hidden:
-        facts.append(
-            "tests so far: " + ", ".join(f"{plane.stage.tests[i]} of {names[i]}" for i in plane.pair)
-        )
+        facts.append("tests so far: " + ", ".join(f"{plane.stage.tests[i]} of {names[i]}" for i in plane.pair))
     if 0 < len(others) <= 5:
         counts = ", ".join(f"{plane.counts[0, 0, i]} in {names[i]}" for i in others)
         facts.append(f"defects {'found' if problem.hidden else 'left'}: {counts}")

@@ -42,7 +42,7 @@ def bin_edges(laws: Sequence[Law], marks: Sequence[float] = ()) -> Floats:
 
 
 def distributions(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of delivered reliability for each policy, all to one scale; exact where its score is."""
+    """Each policy's histogram of delivered reliability, to its own height; exact where its score is."""
     names = policy_names(comparison)
     ax = axes(ax, len(names))
     judge = Judge(comparison.problem, adversary=comparison.to_dict()["adversary"])
@@ -56,10 +56,10 @@ def distributions(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
     means = [float(r @ p) for r, p in laws]
     worths = np.array([s.certainty_equivalent if s.reliable else np.nan for s in comparison.values()])
     edges = bin_edges(laws, worths[np.isfinite(worths)].tolist())
-    masses = np.array([np.histogram(r, edges, weights=p)[0] for r, p in laws])
-    for row, mass in enumerate(masses):
+    for row, (r, p) in enumerate(laws):
+        mass = np.histogram(r, edges, weights=p)[0]
         ax.axhline(row, color=GREY, linewidth=0.6)
-        ax.stairs(row - 0.85 * mass / masses.max(), edges, baseline=row, fill=True, color=COLOURS[4])
+        ax.stairs(row - 0.8 * mass / mass.max(), edges, baseline=row, fill=True, color=COLOURS[4])
     rows = range(len(names))
     marks = ax.plot(means, rows, "o", color=INK, markersize=5, zorder=4)
     labels = ["mean"]
@@ -133,6 +133,7 @@ def _table(ax: "Axes", tests: Floats, policies: list[str], modules: Sequence[str
         colour = ink_on(blues(shades[row, column]))
         ax.text(column, row, _count(float(count)), ha="center", va="center", color=colour, fontsize="small")
     slanted = max(map(len, policies)) * len(policies) > 60
-    name_ticks(ax.xaxis, policies, **({"rotation": 30, "ha": "right"} if slanted else {}))
+    ax.xaxis.tick_top()
+    name_ticks(ax.xaxis, policies, **({"rotation": 30, "ha": "left"} if slanted else {}))
     name_ticks(ax.yaxis, labels, fontsize="small")
     ax.spines[:].set_visible(False)

@@ -31,17 +31,13 @@ class Slice:
     visits: Floats | None  # (x, y): how many of the policy's episodes have these two counts at this stage
 
 
-def cut(
-    problem: Problem, rule: Rule, period: Any, modules: Any, defects: Any, budget: Any, tests: Any
-) -> Slice:
+def cut(problem: Problem, rule: Rule, period: Any, modules: Any, defects: Any, budget: Any, tests: Any) -> Slice:
     """Whatever is None is taken from seeded episodes of the rule."""
     m, early = len(problem.modules), problem.budget is not None or problem.release is not None
     if period is None and tests is not None:
         period = sum(checks.numbers("tests", tests))
     elif period is None:
-        period = (
-            np.median(_play(problem, rule, problem.horizon).state.period) if early else problem.horizon
-        ) // 2
+        period = (np.median(_play(problem, rule, problem.horizon).state.period) if early else problem.horizon) // 2
     period = checks.whole("period", period, 0, problem.horizon - 1)
     episodes = _play(problem, rule, period)
     going = episodes.state if episodes.done.all() else episodes.state[~episodes.done]
@@ -54,9 +50,7 @@ def cut(
     held = np.sort(seen, axis=0)[len(seen) // 2]
     if defects is not None:
         given = checks.items("defects", defects, m)
-        held = np.array(
-            [checks.whole(f"defects[{i}]", x, 0, problem.defects[i]) for i, x in enumerate(given)]
-        )
+        held = np.array([checks.whole(f"defects[{i}]", x, 0, problem.defects[i]) for i, x in enumerate(given)])
     x, y = (_ticks(problem, stage, i) for i in pair)
     counts = np.tile(held, (len(x), len(y), 1))
     counts[..., pair[0]], counts[..., pair[1]] = x[:, None], y
@@ -94,9 +88,7 @@ def _stage(problem: Problem, usual: Stage, period: int, budget: Any, tests: Any)
         given = checks.items("tests", tests, len(problem.modules))
         tests = tuple(checks.whole(f"tests[{i}]", n) for i, n in enumerate(given))
         usual = Stage(period, problem.budget - int(problem.costs @ tests) if problem.budget else 0, tests)
-    if problem.hidden and (
-        sum(usual.tests) > period or (problem.budget is None and sum(usual.tests) < period)
-    ):
+    if problem.hidden and (sum(usual.tests) > period or (problem.budget is None and sum(usual.tests) < period)):
         raise ProblemError(f"give tests that add up to period {period}, which {show(usual.tests)} do not")
     left = usual.budget if budget is None else checks.whole("budget", budget, 0, problem.budget or 0)
     if problem.budget is not None and left < problem.costs.min():
