@@ -18,6 +18,7 @@ import numpy as np
 
 from reliagym.envs.episodes import Episodes
 from reliagym.model.policy import Policy
+from reliagym.model.state import State
 from reliagym.support.arrays import Ints
 from reliagym.support.seeding import global_states
 
