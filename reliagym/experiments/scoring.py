@@ -25,6 +25,7 @@ from reliagym.oracle.outcome import Outcome
 from reliagym.support.errors import ProblemError, TooLargeError
 
 METHODS = ("auto", "exact", "simulation")
+_LOCAL_SEARCH = "The worst fixed profile comes from a local search, so a score may be too high."
 _ROUNDING = 1e-12  # relative, in a certainty equivalent
 
 
@@ -52,9 +53,7 @@ class Score:
         """For JSON: a figure that the sample cannot support is None."""
         data = asdict(self) | {"tests_by_module": list(self.tests_by_module), "notes": list(self.notes)}
         if not self.reliable:
-            data |= dict.fromkeys(
-                ["certainty_equivalent", "certainty_equivalent_stderr", "regret", "normalized"]
-            )
+            data |= dict.fromkeys(["certainty_equivalent", "certainty_equivalent_stderr", "regret", "normalized"])
         return {key: None if isinstance(x, float) and not math.isfinite(x) else x for key, x in data.items()}
 
 
@@ -98,21 +97,15 @@ class Judge:
                     return exact
                 policy = wavering
         if self.method == "exact":
-            raise ProblemError(
-                "the policy is random or keeps a state of its own, so it can only be simulated"
-            )
-        return simulate(
-            self.problem, policy, self.episodes or default_episodes(self.problem, policy), self.seed
-        )
+            raise ProblemError("the policy is random or keeps a state of its own, so it can only be simulated")
+        return simulate(self.problem, policy, self.episodes or default_episodes(self.problem, policy), self.seed)
 
     def profile_for(self, outcome: Outcome) -> tuple[Profile, tuple[str, ...]]:
         """The profile set that the outcome is judged under, and what must be said of it."""
         if self.adversary == "adaptive":
             return self.problem.profile, ()
         worst = worst_fixed(outcome)
-        proven = outcome.scale.certainty_equivalent(worst.floor)
-        doubt = f"The worst fixed profile is from a local search; under none is the CE below {proven:.6f}."
-        return Point(tuple(worst.p)), (doubt,) if worst.floor < worst.worth else ()
+        return Point(tuple(worst.p)), (_LOCAL_SEARCH,) if worst.floor < worst.worth else ()
 
     def score(self, outcome: Outcome) -> Score:
         best, (profile, notes) = self.optimum(), self.profile_for(outcome)
@@ -152,11 +145,7 @@ def _baseline(judge: Judge, solvable: bool) -> float:
     policy = Random(judge.problem)
     outcome = push(judge.problem, policy) if solvable else judge.outcome(policy)
     profile = judge.profile_for(outcome)[0]
-    return (
-        math.nan
-        if isinstance(outcome, Sample) and not trustworthy(outcome, profile)
-        else outcome.worth(profile)[1]
-    )
+    return math.nan if isinstance(outcome, Sample) and not trustworthy(outcome, profile) else outcome.worth(profile)[1]
 
 
 def judge_for(problem: Problem, profile: Any = None, **settings: Any) -> Judge:
