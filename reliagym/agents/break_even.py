@@ -5,19 +5,23 @@ problem is too large, the tester must name the length of the run in advance, and
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from reliagym.model.belief import beliefs, posterior_mean
+from reliagym.model.belief import beliefs
 from reliagym.model.problem import Problem, module_reliability
 from reliagym.model.state import State
 from reliagym.oracle import runs, stopping
 from reliagym.oracle.relaxation import affordable
 from reliagym.oracle.stopping import Payoff
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import Floats, Ints, log
 
 _MOST_DEFECTS = 1_000
 _LIMITED_WORK = 6 * 10**7  # kernel entries, as in the relaxation
+_SHELF = 2**26  # numbers kept about posteriors, before starting afresh
 _LEARNING_WORK = 3 * 10**7
 
 
@@ -33,7 +37,7 @@ class BreakEven(ABC):
         self.problem, self.payoff = problem, payoff
         enough = runs.enough_tests(problem.defects, problem.detection, problem.fixes, 0.01)
         longest = int(min(max(2 * enough.max(), 64), problem.horizon))
-        rungs = np.clip(6000 // len(enough), 16, self.most_rungs)
+        rungs = min(max(6000 // len(enough), 16), self.most_rungs)
         self.ladder = np.unique(runs.run_lengths(longest, rungs))[1:]
 
     @abstractmethod
@@ -45,7 +49,7 @@ class BreakEven(ABC):
         paid = self.payoff(modules, means)
         return np.maximum.accumulate(np.maximum(paid[:, 1:] - paid[:, :1], 0) / self.ladder, axis=1)
 
-    def means(self, left: Ints, rate: Floats, fix: Floats | float = 1.0) -> Floats:
+    def means(self, left: Any, rate: Floats, fix: Floats | float = 1.0) -> Floats:
         return runs.mean_reliability(left[..., None], rate[..., None], fix, np.append(0, self.ladder))
 
 
@@ -97,30 +101,97 @@ class Known(BreakEven):
         return prices
 
 
+class _Shelf:
+    """Blocks of rows that are computed when first asked for, kept in one array for fast gathering."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.rows, self._used = np.zeros((256, *shape), np.float32), 0
+        self._starts: dict[int, int] = {}
+        self._kept = (0, 0)
+
+    def put(self, key: int, block: Floats) -> int:
+        start, self._used = self._used, self._used + len(block)
+        if self._used > len(self.rows):
+            self.rows = np.concatenate(
+                [self.rows, np.zeros((self._used // 2 + len(block), *block.shape[1:]), np.float32)]
+            )
+        self.rows[start : self._used], self._starts[key] = block, start
+        return start
+
+    def keep(self) -> None:
+        """Never discard what is there now."""
+        self._kept = len(self._starts), self._used
+
+    def starts(self, keys: Ints, compute: Callable[[int], Floats]) -> Ints:
+        if self._used * self.rows[0].size > _SHELF:
+            self._starts, self._used = dict(islice(self._starts.items(), self._kept[0])), self._kept[1]
+        unique, back = np.unique(keys, return_inverse=True)
+        known = self._starts
+        return np.array([known[k] if k in known else self.put(k, compute(k)) for k in unique.tolist()], int)[back]
+
+
 class UnknownRates(BreakEven):
-    most_rungs = 16
+    """Given the rate, the count's posterior needs only the tests and the finds. Their order weighs the rates."""
+
+    most_rungs = 12
+
+    def __init__(self, problem: Problem, payoff: Payoff) -> None:
+        super().__init__(problem, payoff)
+        self._beliefs = beliefs(problem)
+        self._log_misses = np.zeros((len(self._beliefs), max(len(each.rates) for each in self._beliefs)))
+        for row, belief in zip(self._log_misses, self._beliefs, strict=True):
+            row[: len(belief.rates)] = np.maximum(log(1 - belief.rates), -1e3)
+        self._histories = _Shelf((self._log_misses.shape[1], len(self.ladder) + 2))
+
+    def _by_rate(self, key: int) -> Floats:
+        """For each rate: its log weight had all finds come first, then the means after each run."""
+        i, tests, found = key >> 40, key >> 20 & 2**20 - 1, key & 2**20 - 1
+        belief, block = self._beliefs[i], np.zeros((1, *self._histories.rows.shape[1:]))
+        logs = np.maximum(belief.log_likelihood(*np.array([[found], [tests], [tests * found]]))[0], -1e20)
+        weights = np.exp(logs - (top := logs.max(axis=0)))
+        likely = np.flatnonzero(weights.max(axis=1) > 1e-5)
+        # Among hundreds of counts, neighbours differ too little to be worth a term each.
+        firsts = np.arange(0, len(likely), 1 + len(likely) // 256)
+        weights = weights[likely]
+        left = np.maximum(belief.counts[likely] - found, 0)[:, None]
+        masses = np.add.reduceat(weights, firsts)
+        left = np.add.reduceat(weights * left, firsts) / np.maximum(masses, 1e-300)
+        totals, rates = masses.sum(axis=0), len(belief.rates)
+        block[0, :, 0] = -1e30
+        block[0, :rates, 0] = top + np.log(totals) - top.max()
+        block[0, :rates, 1:] = ((masses / totals)[..., None] * self.means(left, belief.rates)).sum(axis=0)
+        return block
 
     def __call__(self, state: State, rows: Ints, modules: Ints, rungs: Ints) -> Floats:
-        means = posterior_mean(self.problem, state, rows, modules, self.means)
-        return self.committed(modules, means)[np.arange(len(rungs)), rungs]
+        prices, step = np.empty(len(rows)), max(1, 2**20 // self._histories.rows[0].size)
+        for part in (slice(first, first + step) for first in range(0, len(rows), step)):
+            cells = _, owners = rows[part], modules[part]
+            tests, found = state.tests[cells], self.problem.defects[owners] - state.left[cells]
+            starts = self._histories.starts(owners << 40 | tests << 20 | found, self._by_rate)
+            blocks = self._histories.rows[starts]
+            logs = blocks[..., 0] + (tests * found - state.exposure[cells])[:, None] * self._log_misses[owners]
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))[:, None]
+            means = (weights @ blocks[..., 1:])[:, 0] / weights.sum(axis=2)
+            prices[part] = self.committed(owners, means)[np.arange(len(owners)), rungs[part]]
+        return prices
 
 
 class UnknownCounts(UnknownRates):
-    """The price depends on the tests run and the defects found. Each number of tests is tabulated when met."""
+    """With the rate known, one table over the finds serves each number of tests run."""
 
     most_rungs = 64
 
     def __init__(self, problem: Problem, payoff: Payoff) -> None:
         super().__init__(problem, payoff)
-        self._modules = [stopping.Learning(belief) for belief in beliefs(problem)]
-        self._starts: dict[int, int] = {}
-        self._table, self._used = np.zeros((1024, len(self.ladder)), np.float32), 0
+        self._modules = [stopping.Learning(belief) for belief in self._beliefs]
+        self._layers = _Shelf((len(self.ladder),))
         sizes, caps = problem.defects + 1.0, runs.most_tests(problem)
         self._tabled = sizes <= _MOST_DEFECTS // 2
-        work = np.where(self._tabled & (caps <= len(self.ladder)), caps**2 * sizes * (sizes + 40) / 2, np.inf)
-        if self.ladder[-1] == len(self.ladder):
-            for i in np.flatnonzero(affordable(work, _LEARNING_WORK)).tolist():
-                self._learn(i, int(caps[i]))
+        work = np.where(self._tabled, caps**2 * sizes * (sizes + 40) / 2, np.inf)
+        if len(self.ladder) == problem.horizon and work.sum() <= _LEARNING_WORK:
+            for i, cap in enumerate(caps.tolist()):
+                self._learn(i, cap)
+            self._layers.keep()
 
     def _learn(self, i: int, cap: int) -> None:
         """Solve the stopping problem. Values have the axes (found, tests that remain, price)."""
@@ -136,32 +207,21 @@ class UnknownCounts(UnknownRates):
             edges = onward.reshape(values.shape) - prices - stop
             values = stop + np.pad(np.maximum(edges, 0), [(0, 0), (1, 0), (0, 0)])
             rungs = np.minimum(np.arange(len(self.ladder)), cap - tests - 1)
-            self._store(i << 32 | tests, crossing(prices, edges)[:, rungs])
+            self._layers.put(i << 20 | tests, crossing(prices, edges)[:, rungs])
 
-    def _store(self, key: int, prices: Floats) -> int:
-        start, self._used = self._used, self._used + len(prices)
-        if self._used > len(self._table):
-            self._table = np.pad(self._table, [(0, self._used // 2 + len(prices)), (0, 0)])
-        self._table[start : self._used], self._starts[key] = prices, start
-        return start
-
-    def _start(self, key: int) -> int:
-        if key in self._starts:
-            return self._starts[key]
-        i, tests = divmod(key, 2**32)
+    def _layer(self, key: int) -> Floats:
+        i, tests = divmod(key, 2**20)
         module = self._modules[i]
-        means = module.left(tests) @ self.means(module.found, module.belief.rates)
-        return self._store(key, self.committed(np.array([i]), means))
+        return self.committed(np.array([i]), module.left(tests) @ self.means(module.found, module.belief.rates))
 
     def __call__(self, state: State, rows: Ints, modules: Ints, rungs: Ints) -> Floats:
         prices, small = np.empty(len(rows)), self._tabled[modules]
         if not small.all():
             prices[~small] = super().__call__(state, rows[~small], modules[~small], rungs[~small])
             rows, modules, rungs = rows[small], modules[small], rungs[small]
-        keys, back = np.unique(modules << 32 | state.tests[rows, modules], return_inverse=True)
-        starts = np.array([self._start(key) for key in keys.tolist()], int)
+        starts = self._layers.starts(modules << 20 | state.tests[rows, modules], self._layer)
         found = self.problem.defects[modules] - state.left[rows, modules]
-        prices[small] = self._table[starts[back] + found, rungs]
+        prices[small] = self._layers.rows[starts + found, rungs]
         return prices
 
 
@@ -172,6 +232,4 @@ def crossing(prices: Floats, edges: Floats) -> Floats:
     gain, loss, cheap, dear = (
         np.take_along_axis(x, k, axis=-1)[..., 0] for x in (edges, prices) for k in (low, low - 1)
     )
-    return np.where(
-        gain > 0, cheap + (dear - cheap) * gain / np.maximum(gain - np.minimum(loss, 0), 1e-300), 0
-    )
+    return np.where(gain > 0, cheap + (dear - cheap) * gain / np.maximum(gain - np.minimum(loss, 0), 1e-300), 0)

@@ -5,10 +5,11 @@ is all but optimal for many modules. With few, it matters which runs of tests fi
 so a short search tries variations.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from reliagym.model.state import State
 from reliagym.model.utilities import Linear
 from reliagym.oracle.forward import push
 from reliagym.oracle.grid import Grid
+from reliagym.oracle.levels import survey
 from reliagym.oracle.relaxation import relax
 from reliagym.oracle.stopping import Payoff
 from reliagym.support.arrays import Bools, Floats, Ints
@@ -38,10 +40,13 @@ class Terms:
 
     prices: BreakEven
     delay: float  # the delay cost, in reliability
-    load: Floats  # what a test takes from the horizon and the budget
+    blend: float  # how far the load of a test is its cost rather than its period
     favour: Floats
     opens: Ints  # before this period, the module is tested only if no other is worth testing
     haste: float = 1.0  # scales the delay cost
+
+
+Variation = Callable[[Terms], Terms]
 
 
 class Ranking(PriorityRule):
@@ -51,6 +56,9 @@ class Ranking(PriorityRule):
         self._steps = np.unique(np.append(problem.horizon + 1 - ladder, terms.opens))
         self._rung = np.maximum(np.searchsorted(ladder, np.arange(ladder[-1] + 1), side="right") - 1, 0)
         self._sums = np.unique(np.outer(np.unique(problem.costs), ladder))
+        self._costs = problem.costs * (problem.horizon / max(problem.budget or 1, 1))
+        odds = terms.blend / (1 - terms.blend) * np.exp(0.2 * np.arange(-10, 11))
+        self._blends = odds / (1 + odds) if 0.001 < terms.blend < 0.999 else np.array([terms.blend])
         if not problem.delay_cost:
             self.release_floor = -1.0
         elif isinstance(problem.utility, Linear) or len(problem.modules) > _FEW:
@@ -60,7 +68,14 @@ class Ranking(PriorityRule):
         phase = np.searchsorted(self._steps, period, side="right")
         if self.problem.budget is None:
             return phase
-        return phase + np.searchsorted(self._sums, budget, side="right") * (len(self._steps) + 1)
+        phase = phase + np.searchsorted(self._sums, budget, side="right") * (len(self._steps) + 1)
+        return phase * len(self._blends) + self._pace(period, budget)
+
+    def _pace(self, period: Ints, budget: Ints) -> Ints:
+        """Which of `_blends` applies: the budget counts for more when it is running out before the periods."""
+        problem, middle = self.problem, len(self._blends) // 2
+        ratio = (1 - period / (problem.horizon + 1)) * ((problem.budget or 0) + 1) / (budget + 1)
+        return middle + np.clip(np.rint(np.log(ratio) / 0.05), -middle, middle).astype(int)
 
     def break_even(self, state: State, rows: Ints, modules: Ints) -> Floats:
         problem = self.problem
@@ -73,7 +88,10 @@ class Ranking(PriorityRule):
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         terms = self.terms
         surplus = self.break_even(state, rows, modules) - terms.haste * terms.delay
-        surplus *= (terms.favour / terms.load)[modules]
+        surplus *= terms.favour[modules]
+        if self.problem.budget is not None:
+            blend = self._blends[self._pace(state.period, state.budget)][rows]
+            surplus /= 1 - blend + blend * self._costs[modules]
         if terms.opens.any():
             surplus[state.period[rows] < terms.opens[modules]] *= 1e-6
         return surplus
@@ -104,42 +122,28 @@ def _terms(problem: Problem) -> Terms:
     weights = 0.999 * relaxed.profile + 0.001 * problem.profile.nominal  # so that no module in use is ignored
     payoff = Payoff(weights, weights, aversion=aversion if aversion > 1e-6 else 0.0)
     if isinstance(problem.profile, Interval) and not problem.profile.known:
-        payoff = _kinked(problem, payoff, _best_level(problem, payoff))
-    terms = Terms(break_even(problem, payoff), relaxed.delay, relaxed.load, np.ones(m), np.zeros(m, int))
+        payoff = _kinked(problem, payoff, survey(problem)[0, 0], blur=0.3 / math.sqrt(m))
+    terms = Terms(break_even(problem, payoff), relaxed.delay, relaxed.blend, np.ones(m), np.zeros(m, int))
     score = _judge(problem, payoff.aversion) if m <= _FEW else None
     if score is None:
         return terms
     best = score(Ranking(problem, terms))
-    for vary in _variations(problem, payoff, weights):
-        trial = vary(terms)
-        gains = (scores := score(Ranking(problem, trial))) - best
-        if gains.mean() > gains.std() / np.sqrt(len(gains)) + 1e-12 * abs(best.mean()):
-            terms, best = trial, scores
+    for again in (False, True):
+        before = terms
+        for vary in _variations(problem, payoff, weights, again):
+            trial = vary(terms)
+            gains = (scores := score(Ranking(problem, trial))) - best
+            if gains.mean() > gains.std() / np.sqrt(len(gains)) + 1e-6 * abs(best.mean()):
+                terms, best = trial, scores
+        if terms is before and problem.profile.known:
+            break
     return terms
 
 
-def _kinked(problem: Problem, payoff: Payoff, level: float, reach: float = 1.0) -> Payoff:
+def _kinked(problem: Problem, payoff: Payoff, level: float, blur: float = 0.0) -> Payoff:
     """The worst profile gives modules below some reliability their upper share, and the rest their lower."""
-    lower, upper = (reach * end + (1 - reach) * problem.profile.nominal for end in problem.profile.box)
-    return replace(payoff, steep=upper, gentle=np.maximum(lower, 0.01 * upper), level=level)
-
-
-def _best_level(problem: Problem, payoff: Payoff) -> float:
-    """The level ν that maximises the relaxed value of ν + Σ min(lower · (r − ν), upper · (r − ν))."""
-    relaxation, relaxed = relax(problem)
-    grid = (relaxed.scarcity or 0.1 / problem.horizon) * np.geomspace(0.6, 1.6, 9)
-    prices = relaxed.delay + relaxed.load[:, None] * grid
-
-    @cache
-    def value(level: float) -> float:
-        kinked = replace(_kinked(problem, payoff, level), aversion=0.0)
-        worths = relaxation(kinked, prices).sum(axis=0) + grid * problem.horizon
-        return float(worths.min()) + level * (1 - kinked.steep.sum())
-
-    best = 0.5
-    for step in (0.25, 0.125, 0.06, 0.03)[: 4 if relaxation.work < 10**8 else 1]:
-        best = max((best, best - step, best + step), key=value)
-    return best
+    lower, upper = problem.profile.box
+    return replace(payoff, steep=upper, gentle=np.maximum(lower, 0.01 * upper), level=level, blur=blur)
 
 
 def _judge(problem: Problem, aversion: float) -> Callable[[Ranking], Floats] | None:
@@ -158,38 +162,50 @@ def _judge(problem: Problem, aversion: float) -> Callable[[Ranking], Floats] | N
     return Rehearsal(problem, _REHEARSED_CELLS // (horizon * m)).returns
 
 
-def _variations(problem: Problem, first: Payoff, weights: Floats) -> Iterator[Callable[[Terms], Terms]]:
-    """Changes to try in turn, each on the best terms so far."""
+def _variations(problem: Problem, first: Payoff, weights: Floats, again: bool) -> Iterator[Variation]:
+    """Changes to try in turn, each on the best terms so far. The second time round they are finer."""
     m, horizon = len(problem.modules), problem.horizon
 
-    def change(**fields: Any) -> Callable[[Terms], Terms]:
+    def change(**fields: Any) -> Variation:
         return lambda terms: replace(terms, **fields)
 
-    def repay(payoff: Callable[[Payoff], Payoff]) -> Callable[[Terms], Terms]:
+    def repay(payoff: Callable[[Payoff], Payoff]) -> Variation:
         return lambda terms: replace(terms, prices=break_even(problem, payoff(terms.prices.payoff)))
 
-    def edit(field: str, where: Any, value: float) -> Callable[[Terms], Terms]:
-        return lambda terms: replace(terms, **{field: np.where(where, value, getattr(terms, field))})
+    def shift(payoff: Payoff, step: float) -> Payoff:
+        return replace(payoff, level=min(max(payoff.level + step, 0.02), 1.0))
+
+    def favour(terms: Terms, module: Bools, factor: float) -> Terms:
+        return replace(terms, favour=terms.favour * factor**module)
+
+    def postpone(terms: Terms, module: Bools, period: int) -> Terms:
+        return replace(terms, opens=np.where(module, period, terms.opens))
 
     if not problem.profile.known:
         yield repay(partial(replace, steep=weights, gentle=weights))
-        for level in (0.1, 0.25, 0.4, 0.55, 0.7, 0.85):
-            yield repay(partial(_kinked, problem, level=level))
-        yield repay(lambda payoff: _kinked(problem, payoff, min(payoff.level, 0.85), reach=0.5))
+    if not problem.profile.known and not again:
+        for level in (0.15, 0.35, 0.55, 0.75, 0.9):
+            yield repay(partial(_kinked, problem, level=level, blur=0.15))
+    if not problem.profile.known and again:
+        for step in (-0.08, 0.08):
+            yield repay(partial(shift, step=step))
+        for blur in (0.05, 0.35):
+            yield repay(partial(replace, blur=blur))
     if first.aversion or not problem.profile.known:  # a worst case is concave too
-        for aversion in (first.aversion / 2, 2 * first.aversion + 1.5):
+        for aversion in (
+            (first.aversion * 0.75, first.aversion + 8) if again else (first.aversion / 2, 1.5 * first.aversion + 2)
+        ):
             yield repay(partial(replace, aversion=aversion))
-    if problem.budget is not None:
-        for blend in (0.0, 0.3, 0.7, 0.99):
-            yield change(load=1 - blend + blend * problem.costs * horizon / max(problem.budget, 1))
+    if problem.budget is not None and not again:
+        for blend in (0.0, 0.3, 0.7, 0.9999):
+            yield change(blend=blend)
     if problem.delay_cost:
-        for haste in (0.6, 0.8, 1.25):
+        for haste in (0.9, 1.1) if again else (0.6, 0.8, 1.25):
             yield change(haste=haste)
-    modules = np.eye(m, dtype=bool) if m > 1 else []
+    modules = list(np.eye(m, dtype=bool)) if m > 1 else []
     for module in modules:
-        yield change(opens=np.where(module, 0, 3))
+        yield change(opens=np.where(module, 0, horizon // 2 if again else 3))
     for module in modules:
-        yield edit("opens", module, horizon // 2)
-    for module in modules:
-        for favour in (0.85, 1.18):
-            yield edit("favour", module, favour)
+        yield partial(postpone, module=module, period=0 if again else horizon // 2)
+    for module, sign in itertools.product(modules, (-1, 1)):
+        yield partial(favour, module=module, factor=(1.08 if again else 1.2) ** sign)

@@ -25,8 +25,10 @@ def best_split(
     reduced = net.max(axis=1, keepdims=True) - net
     best, least = np.zeros(len(costs), int), reduced[:, 0].sum() + prices[0] * horizon + prices[1] * budget
     allowance = least * 1e-3 / len(costs) ** 2
+    lowest = reduced.min(axis=0)
     while True:
-        plan, shortfall = _search(lengths, reduced, allowance, costs, (horizon, budget), prices)
+        width = np.flatnonzero(lowest <= 2 * allowance)[-1] + 1
+        plan, shortfall = _search(lengths[:, :width], reduced[:, :width], allowance, costs, (horizon, budget), prices)
         if shortfall < least:
             best, least = plan, shortfall
         if least <= allowance:
@@ -53,6 +55,7 @@ def _search(
     reach = (np.where(near, lengths, 0).max(axis=1) - fewest)[free]
     more_periods, more_money = (x.sum() - x.cumsum() for x in (reach, reach * costs[free]))
     loss, steps = np.zeros(1), []
+    room = min(max(_MOST_PAIRS // (near[free].sum() + 1), 16), 20_000)
     for i, later, dearer in zip(free, more_periods, more_money, strict=True):
         choices = np.argsort(reduced[i], kind="stable")[: min(near[i].sum(), _MOST_CHOICES)]
         choices = np.union1d(choices, near[i].argmax())
@@ -67,7 +70,7 @@ def _search(
         periods, money = np.minimum(periods, later), np.minimum(money, dearer)
         kept = kept[np.lexsort((loss[kept], money[kept], periods[kept]))]
         kept = kept[np.append(True, (np.diff(periods[kept]) != 0) | (np.diff(money[kept]) != 0))]
-        if len(kept) > (room := max(min(_MOST_PAIRS // near[free].sum(), 20_000), 16)):
+        if len(kept) > room:
             kept = kept[np.argsort(loss[kept], kind="stable")[:room]]
         periods, money, loss = periods[kept], money[kept], loss[kept]
         steps.append((i, kept, extra))

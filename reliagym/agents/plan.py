@@ -1,8 +1,8 @@
 """The best split of the tests that is fixed in advance, as in classical test-resource allocation."""
 
 import itertools
-import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from reliagym.model.state import Stage, State
 from reliagym.model.utilities import Exponential, Linear
 from reliagym.oracle import runs
 from reliagym.oracle.prices import Frontier, Market
-from reliagym.oracle.stopping import expect, price_grid
+from reliagym.oracle.stopping import expect_in_logs, price_grid
 from reliagym.support.arrays import Floats, Ints, first_best, frozen, log, log_sum_exp
 
 _CHOICES = 10**7  # modules × lengths of run
@@ -44,12 +44,31 @@ class Plan(Rule):
 @lru_cache(maxsize=16)
 def _split(problem: Problem) -> Ints:
     caps = runs.most_tests(problem)
-    sides = np.maximum(caps, problem.defects) + 1.0
-    separable = problem.profile.known and isinstance(problem.utility, Linear)
-    listable = np.log(sides).sum() <= math.log(_LISTED) and (sides**3).sum() <= 30 * _LISTED
-    listable = listable and len(caps) <= 16 and not (separable or problem.hidden_rates)
-    tests = _best_of_all(problem, caps) if listable else _best_on_average(problem, caps)
+    tests = _best_of_all(problem, caps) if _listable(problem, caps) else _best_on_average(problem, caps)
     return frozen(tests if problem.delay_cost else _use_up(problem, tests), np.int64)
+
+
+def _listable(problem: Problem, caps: Ints) -> bool:
+    """Whether scoring every split is both needed and cheap."""
+    if len(caps) > 16 or (problem.profile.known and isinstance(problem.utility, Linear)):
+        return False
+    sides = np.maximum(caps, problem.defects) + 1.0
+    work = sides.prod() * sides.sum() * (20 if _aversion(problem) >= 600 else 1)
+    return sides.prod() <= _LISTED and work <= 10**9 and _law_cells(problem, caps + 1) <= _LISTED
+
+
+def _law_cells(problem: Problem, lengths: Any) -> float:
+    """The work of `_log_laws` for all modules, with this many lengths of run for each."""
+    counts = np.array([len(belief.counts) for belief in beliefs(problem)], float)
+    return np.inf if problem.hidden_rates else float((lengths * counts * (problem.defects + 1)).sum())
+
+
+def _aversion(problem: Problem) -> float:
+    return 1 / problem.utility.gamma if isinstance(problem.utility, Exponential) else 0.0
+
+
+def _reliabilities(problem: Problem, i: int) -> Floats:
+    return module_reliability(np.arange(problem.defects[i] + 1), problem.detection[i])
 
 
 def _costs(problem: Problem) -> Ints:
@@ -72,18 +91,12 @@ def _log_laws(problem: Problem, i: int, lengths: Ints) -> Floats:
 
 def _best_of_all(problem: Problem, caps: Ints) -> Ints:
     """The modules end independently, so one contraction for each gives the value of every split."""
-    axes = [
-        module_reliability(np.arange(x + 1), rate)
-        for x, rate in zip(problem.defects, problem.detection, strict=True)
-    ]
-    worths, aversion = problem.profile.on_grid(np.ix_(*axes)), 0.0
-    if isinstance(problem.utility, Exponential):
-        aversion = 1 / problem.utility.gamma
-    else:
+    worths = problem.profile.on_grid(np.ix_(*(_reliabilities(problem, i) for i in range(len(caps)))))
+    if not (aversion := _aversion(problem)):
         worths = problem.utility(worths)
     for i, cap in enumerate(caps):
-        laws = np.exp(_log_laws(problem, i, np.arange(cap + 1)))
-        worths = expect(laws, worths.reshape(laws.shape[1], -1), aversion).T
+        laws = _log_laws(problem, i, np.arange(cap + 1))
+        worths = expect_in_logs(laws, worths.reshape(laws.shape[1], -1), aversion).T
     worths, splits = worths.reshape(caps + 1), np.indices(tuple(caps + 1), sparse=True)
     periods, spend = sum(splits), sum(n * cost for n, cost in zip(splits, _costs(problem), strict=True))
     if problem.delay_cost:
@@ -108,37 +121,55 @@ def _means(problem: Problem, lengths: Ints) -> Floats:
     return means
 
 
-def _best_on_average(problem: Problem, caps: Ints) -> Ints:
-    """The split that is best if every module ends at its expected reliability."""
-    m, costs, profile = len(caps), _costs(problem), problem.profile
-    slowest = np.array([belief.rates[belief.rates > 0].min(initial=1) for belief in beliefs(problem)])
-    longest = np.minimum(caps, runs.enough_tests(problem.defects, slowest, problem.fixes, 1e-16) + 1)
-    cells = sum(len(belief.counts) * len(belief.rates) for belief in beliefs(problem))
-    lengths = runs.run_lengths(
-        longest, int(min(longest.max() + 1, max(_CHOICES * (1 + 9 * problem.hidden) // cells, 64)))
-    )
-    means = _means(problem, lengths)
+def _curves(problem: Problem, caps: Ints) -> tuple[Ints, Floats]:
+    """Lengths of run, and the reliability that each is worth. Axes: (module, run)."""
+    each, aversions = beliefs(problem), _aversion(problem) * problem.profile.nominal
+    slowest = np.array([belief.rates[belief.rates > 0].min(initial=1) for belief in each])
+    enough = runs.enough_tests(problem.defects, slowest, problem.fixes, 1e-16) + 1
+    if aversions.any() and problem.profile.known and not problem.delay_cost:
+        # The certainty equivalents of independent modules add up. Bad luck takes more tests to rule out.
+        longest = np.minimum(caps, enough + aversions / np.maximum(slowest * problem.fixes, 1e-9)).astype(int)
+        if _law_cells(problem, longest.max() + 1) <= 5 * _LISTED:
+            lengths = runs.run_lengths(longest, longest.max() + 1)
+            equivalents = [
+                expect_in_logs(_log_laws(problem, i, tests), _reliabilities(problem, i)[:, None], aversion)[:, 0]
+                for i, (tests, aversion) in enumerate(zip(lengths, aversions, strict=True))
+            ]
+            return lengths, np.array(equivalents)
+    longest = np.minimum(caps, enough).astype(int)
+    cells = sum(len(belief.counts) * len(belief.rates) for belief in each)
+    room = min(_CHOICES // len(caps), 10 * _CHOICES // cells)
+    lengths = runs.run_lengths(longest, min(longest.max() + 1, max(room, 64)))
+    return lengths, _means(problem, lengths)
 
+
+def _frontier(lengths: Ints, means: Floats) -> Frontier:
     top = ((means - means[:, :1]) / np.maximum(lengths, 1)).max(axis=1)
     grid = price_grid(top * (1 + 1e-9), 96)
-    values = np.stack([(means - price[:, None] * lengths).max(axis=1) for price in grid.T], axis=1)
-    market = Market(problem, Frontier(grid, values))
-    point = market.search(200)
-    weights, best = point.profile, (-np.inf, -np.inf, np.zeros(m, int))
-    for k in range(12):
-        money = point.scarcity * point.blend * problem.horizon / max(problem.budget or 1, 1)
-        gains = weights[:, None] * means - point.delay * lengths
+    values, width = np.empty(grid.shape), lengths.shape[1]
+    for k in reversed(range(grid.shape[1])):  # as the price rises, the best run gets no longer
+        net = means[:, :width] - grid[:, k, None] * lengths[:, :width]
+        best = net.argmax(axis=1)
+        values[:, k], width = net[np.arange(len(net)), best], int(best.max()) + 1
+    return Frontier(grid, values)
+
+
+def _best_on_average(problem: Problem, caps: Ints) -> Ints:
+    """A knapsack on what each run is worth, repeated with the shares moved towards the worst profile."""
+    m, profile, budget = len(caps), problem.profile, problem.budget or 0
+    lengths, means = _curves(problem, caps)
+    market = Market(problem, _frontier(lengths, means))
+    point, tried = market.search(), []
+    for k in range(1 if profile.known else min(max(3000 // m, 2), 16)):
+        money = point.scarcity * point.blend * problem.horizon / max(budget, 1)
+        gains = point.profile[:, None] * means - point.delay * lengths
         prices = point.scarcity * (1 - point.blend), money
-        tests = best_split(lengths, gains, costs, problem.horizon, problem.budget or 0, prices)
+        tests = best_split(lengths, gains, _costs(problem), problem.horizon, budget, prices)
         r = means[np.arange(m), (lengths < tests[:, None]).sum(axis=1)]
-        delivered = profile.reliability(r)
-        value = problem.utility(delivered) - problem.delay_cost * tests.sum()
-        best = max(best, (value, delivered, tests), key=lambda entry: entry[:2])
-        if profile.known:
-            break
-        weights = weights + (profile.worst(r) - weights) / (k + 4)
-        point = market.settle(weights, 10)
-    return best[2]
+        delivered = float(profile.reliability(r))
+        tried.append((problem.utility(delivered) - problem.delay_cost * tests.sum(), delivered, tests))
+        point = market.settle(point.profile + (profile.worst(r) - point.profile) / (k + 4), 10)
+    return max(tried, key=lambda entry: entry[:2])[2]
 
 
 def _use_up(problem: Problem, tests: Ints) -> Ints:

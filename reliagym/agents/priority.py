@@ -27,11 +27,11 @@ class PriorityRule(Rule):
         """A finite number for each pair of a row of the batch and a module."""
 
     def phase(self, period: Ints, budget: Ints) -> Ints:
-        """For each row, a number that changes whenever the same defects and tests may get another priority."""
+        """For each row, a number that changes whenever equal defects and tests may get a new priority."""
         return np.zeros(len(period), int)
 
     def releases(self, state: State, best: Floats) -> Bools:
-        """Where to release rather than test, given the highest priority. Asked only if release is an action."""
+        """Where to release, given the highest priority. Asked only if release is an action."""
         return best <= 0
 
     def act(self, state: State) -> Ints:

@@ -7,8 +7,10 @@ import numpy as np
 
 from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.model.problem import Problem
-from reliagym.model.utilities import Exponential
-from reliagym.oracle.prices import Envelope
+from reliagym.model.profiles import Interval
+from reliagym.model.utilities import Exponential, Utility
+from reliagym.oracle.levels import level_bound
+from reliagym.oracle.prices import best_release, concave_cover
 from reliagym.oracle.relaxation import relax
 from reliagym.oracle.stopping import Payoff
 
@@ -30,31 +32,35 @@ def bound(problem: ProblemLike) -> Bound:
 
 @lru_cache(maxsize=64)
 def _bound(problem: Problem) -> Bound:
-    utility, prices = problem.utility, relax(problem)[1]
-    sure = prices.ceiling
+    utility, (relaxation, prices) = problem.utility, relax(problem)
+    cover, sure, hurried = concave_cover(utility), prices.ceiling, prices.value
+    uncertain = isinstance(problem.profile, Interval) and not problem.profile.known
+    tabled = not problem.hidden and relaxation.told.all()
+    if uncertain and tabled and (base := level_bound(problem)) < 1:
+        sure = min(sure, base + prices.delay * problem.horizon)
+        hurried = min(hurried, best_release(problem, cover, base, prices.delay))
     if isinstance(utility, Exponential):
         sure = min(sure, _averse_ceiling(problem, 1 / utility.gamma))
     sure = min(sure * (1 + _ROUNDING), 1.0)
-    if utility.concave:
-        value = float(utility(sure))
-    else:
-        value = float(Envelope(utility)(sure))
-        sure = 1.0 if value >= utility(1.0) else float(utility.inverse(value))
-    if (hurried := prices.value + _ROUNDING * abs(prices.value)) < value and problem.delay_cost:
-        value, sure = hurried, float(utility.inverse(hurried))
-    return Bound(value, sure)
+    value, hurried = float(cover(sure)), hurried + _ROUNDING * abs(hurried)
+    if problem.delay_cost and hurried < value:
+        return Bound(hurried, _equivalent(utility, hurried))
+    return Bound(value, sure if utility.concave else _equivalent(utility, value))
+
+
+def _equivalent(utility: Utility, value: float) -> float:
+    return 1.0 if value >= utility(1.0) else float(utility.inverse(value))
 
 
 def _averse_ceiling(problem: Problem, aversion: float) -> float:
     """The certainty equivalents of independent modules add up, so the split needs no Jensen's inequality."""
     relaxation, prices = relax(problem)
     payoff = Payoff(prices.profile, prices.profile, aversion=aversion)
-    limit = (1 - prices.blend) * problem.horizon + prices.blend * problem.horizon * bool(problem.budget)
     # This value is not convex in the price, so the search is on ever finer grids.
     scale = prices.delay + prices.scarcity or 1 / problem.horizon
     grid, best = scale * np.append(0, np.geomspace(1e-5, 3, 15)), np.inf
     for _ in range(4):
-        values = relaxation(payoff, prices.load[:, None] * grid).sum(axis=0) + grid * limit
+        values = relaxation(payoff, prices.load[:, None] * grid).sum(axis=0) + grid * prices.room
         k = int(values.argmin())
         best = min(best, float(values[k]))
         grid = np.linspace(grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)], 12)

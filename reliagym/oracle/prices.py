@@ -15,8 +15,12 @@ from typing import Any
 import numpy as np
 
 from reliagym.model.problem import Problem
+from reliagym.model.profiles import Interval
 from reliagym.model.utilities import Linear, Utility
 from reliagym.support.arrays import Floats
+
+_ROUNDS = 200
+_STEPS = np.linspace(0, 1, 129)
 
 
 class Frontier:
@@ -30,6 +34,9 @@ class Frontier:
         lots = np.diff(np.maximum.accumulate(np.maximum(slopes, 0), axis=1), prepend=0)
         self.owners, columns = np.nonzero(lots > 1e-9)
         self.lots, self.yields = lots[self.owners, columns], prices[self.owners, columns]
+        # The expected reliability when every lot above a price is bought.
+        self.reached = values[:, :1] + np.pad(np.cumsum(lots * prices[:, :-1], axis=1), [(0, 0), (1, 0)])
+        self.starts = self.reached[self.owners, columns]
 
     def __call__(self, price: Floats) -> Floats:
         rows = np.arange(len(price))
@@ -63,6 +70,10 @@ class Envelope(Utility):
         return np.interp(r, self._corners[0], self._corners[1])
 
 
+def concave_cover(utility: Utility) -> Utility:
+    return utility if utility.concave else Envelope(utility)
+
+
 @dataclass(frozen=True)
 class Prices:
     """A point of the search. Prices are in reliability."""
@@ -72,6 +83,7 @@ class Prices:
     scarcity: float  # the price of one unit of `load`
     load: Floats  # what a test of each module takes from the horizon and the budget, blended
     blend: float  # the budget's part in that
+    room: float  # the limit on the total load
     tests: Floats  # expected, by module, in the relaxed problem
     reliabilities: Floats  # likewise
     ceiling: float  # on E R
@@ -92,20 +104,52 @@ class Market:
 
     def __init__(self, problem: Problem, frontier: Frontier) -> None:
         self.problem, self.frontier = problem, frontier
-        self.utility = problem.utility if problem.utility.concave else Envelope(problem.utility)
+        self.utility = concave_cover(problem.utility)
         budget = (problem.budget or 0) // problem.cost_step * problem.cost_step
         # Money is counted in periods, so that the whole budget is one horizon.
         scale = 0.0 if problem.budget is None else problem.horizon / max(budget, 1)
         self.costs, self.budget = problem.costs * scale, budget * scale
 
-    def search(self, rounds: int, start: Floats | None = None) -> Prices:
-        """Frank and Wolfe's method on the profile, whose linear step is the worst profile."""
+    def search(self) -> Prices:
+        """The best profile and prices."""
         profile = self.problem.profile
-        best = point = self.settle(profile.nominal if start is None else start, 12 if rounds else 36)
-        if profile.known or not rounds:
+        best = self.settle(profile.nominal, 16)
+        if profile.known:
             return best
+        if not isinstance(profile, Interval):
+            return self._descend(best)
+        point = best
+        for _ in range(4 if self.problem.delay_cost or self.problem.budget else 1):
+            point = self.settle(self._level_out(point), 16)
+            best = min(best, point, key=_value)
+        return best
+
+    def _level_out(self, point: Prices) -> Floats:
+        """The best profile within intervals: upper shares below some level of reliability, lower above it."""
+        frontier, (lower, upper) = self.frontier, self.problem.profile.box
+        owners, rows = np.tile(frontier.owners, 2), np.arange(len(lower))
+        yields = np.concatenate([end[frontier.owners] * frontier.yields for end in (upper, lower)])
+        merits = (yields - point.delay) / point.load[owners]
+        order = np.argsort(-merits)
+        low, high, short, ample = 0.0, 1.0, lower, upper
+        for _ in range(30):
+            level = (low + high) / 2
+            below = np.clip((level - frontier.starts) / frontier.yields, 0, frontier.lots)
+            sizes = np.append(below, frontier.lots - below) * point.load[owners]
+            last = np.searchsorted(np.cumsum(sizes[order]), point.room, side="right")
+            price = point.delay + point.load * (max(merits[order[last]], 0) if last < len(order) else 0)
+            # A module that ends at the level has the share that makes its lot there just worth the price.
+            lot = (frontier.reached < level).sum(axis=1) - 1
+            share = (price + 1e-200) / np.maximum(frontier.prices[rows, lot], 1e-250)
+            p = np.where(lot < 0, lower, np.clip(share, lower, upper))
+            low, high, short, ample = (level, high, p, ample) if p.sum() < 1 else (low, level, short, p)
+        return short + (ample - short) * np.clip((1 - short.sum()) / max((ample - short).sum(), 1e-300), 0, 1)
+
+    def _descend(self, point: Prices) -> Prices:
+        """Frank and Wolfe's method, whose linear step is the worst profile."""
+        profile, best = self.problem.profile, point
         mean = point.reliabilities
-        for k in range(1, rounds + 1):
+        for k in range(1, _ROUNDS):
             # The reliabilities jump where a price passes a lot; their running mean steadies the direction.
             mean = mean + (point.reliabilities - mean) * min(1.0, 8 / k)
             p = point.profile + (profile.worst(mean) - point.profile) * 2 / (k + 2)
@@ -141,7 +185,8 @@ class Market:
         merits = (p[frontier.owners] * frontier.yields - delay) / loads
         order = np.argsort(-merits)[: np.count_nonzero(merits > 0)]
         sizes = (frontier.lots * loads)[order]
-        room = (1 - blend) * horizon + blend * self.budget - (np.cumsum(sizes) - sizes)
+        limit = (1 - blend) * horizon + blend * self.budget
+        room = limit - (np.cumsum(sizes) - sizes)
         order = order[: np.count_nonzero(room >= 0)]
         bought = np.minimum(room, sizes)[: len(order)] / loads[order]
         last = len(order) - 1
@@ -152,18 +197,20 @@ class Market:
         worth = float(p @ frontier((delay + scarcity * load) / np.maximum(p, 1e-100)))
         base, slope = worth + scarcity * blend * self.budget, delay + scarcity * (1 - blend)
         ceiling = float(base + slope * horizon)
-        value = self._best_release(base, slope) if self.problem.delay_cost else ceiling
-        return Prices(p, delay, scarcity, load, blend, tests, frontier.values[:, 0] + gains, ceiling, value)
+        value = best_release(self.problem, self.utility, base, slope) if self.problem.delay_cost else ceiling
+        reliabilities = frontier.values[:, 0] + gains
+        return Prices(p, delay, scarcity, load, blend, limit, tests, reliabilities, ceiling, value)
 
-    def _best_release(self, base: float, slope: float) -> float:
-        """The most of U(base + slope · n) less the delay, over the expected periods n. It is concave in n."""
-        low, high, steps = 0.0, float(self.problem.horizon), np.linspace(0, 1, 129)
-        for _ in range(9):
-            periods = low + (high - low) * steps
-            values = self.utility(np.minimum(base + slope * periods, 1.0)) - self.problem.delay_cost * periods
-            k = int(values.argmax())
-            low, high = periods[max(k - 1, 0)], periods[min(k + 1, 128)]
-        return float(values[k])
+
+def best_release(problem: Problem, utility: Utility, base: float, slope: float) -> float:
+    """The most of U(base + slope · n) less the delay, over the expected periods n, for a concave U."""
+    low, high = 0.0, float(problem.horizon)
+    for _ in range(9):
+        periods = low + (high - low) * _STEPS
+        values = utility(np.minimum(base + slope * periods, 1.0)) - problem.delay_cost * periods
+        k = int(values.argmax())
+        low, high = periods[max(k - 1, 0)], periods[min(k + 1, len(periods) - 1)]
+    return float(values[k])
 
 
 def _value(point: Prices) -> float:

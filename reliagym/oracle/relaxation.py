@@ -6,6 +6,7 @@ import numpy as np
 
 from reliagym.model.belief import beliefs
 from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.profiles import Interval
 from reliagym.oracle import runs, stopping
 from reliagym.oracle.prices import Frontier, Market, Prices
 from reliagym.oracle.stopping import Payoff
@@ -44,7 +45,8 @@ class Relaxation:
         unsure = np.array([len(belief.counts) > 1 for belief in self.beliefs])
 
         enough = runs.enough_tests(problem.defects, problem.detection, problem.fixes, 1e-4)
-        self.depths = np.minimum(self.caps, np.maximum(enough, 50)).astype(int)
+        dear = 12 * self.caps * problem.profile.box[1]  # so many tests would cost more than the module is worth
+        self.depths = np.minimum(self.caps, np.maximum(np.minimum(enough, dear), 40)).astype(int)
         lessons = (self.depths + 1) * (cells * (1 + self.sizes / 200) + 2000)
         self.learns = affordable(np.where(unsure & (rates == 1), lessons, np.inf), _LEARNING_WORK)
         told = np.where(self.learns | (self.sizes > _MOST_DEFECTS), np.inf, rates * cells)
@@ -110,9 +112,7 @@ class Relaxation:
         slices = np.searchsorted([1e-4, 1e-3, 0.01, *np.linspace(0.04, 0.96, 24)], below)
         firsts = np.unique(slices, return_index=True)[1]
         values = np.zeros(len(prices))
-        for count, mass in zip(
-            belief.counts[firsts], np.add.reduceat(belief.count_weights, firsts), strict=True
-        ):
+        for count, mass in zip(belief.counts[firsts], np.add.reduceat(belief.count_weights, firsts), strict=True):
             for rate, weight in zip(belief.rates, belief.rate_weights, strict=True):
                 values += mass * weight * runs.foresight(count, rate, fix, cap, prices)
         return values
@@ -125,10 +125,15 @@ def relax(problem: Problem) -> tuple[Relaxation, Prices]:
     payoff = Payoff(ones, ones)
     grid = stopping.price_grid(relaxation.top, _GRID)
     frontier = Frontier(grid, relaxation(payoff, grid))
-    best = Market(problem, frontier).search(200)
+    best = Market(problem, frontier).search()
     # The chords' error matters only near the prices found, so the table is refined there.
-    for zoom in range(1 if relaxation.work > _LIMITED_WORK or len(ones) > 50 else 9):
+    small = relaxation.work <= _LIMITED_WORK and len(ones) <= 50
+    for zoom in range(9 if small else int(relaxation.work < 10**8 or not problem.hidden)):
         grid = np.minimum(best.per_reliability, 2)[:, None] * (1 + _ZOOM * 0.25 / 7**zoom)
         frontier = frontier.merged(grid, relaxation(payoff, grid))
-        best = min(Market(problem, frontier).search(0, best.profile), best, key=lambda point: point.value)
+        market = Market(problem, frontier)
+        point = (
+            market.search() if zoom == 0 and isinstance(problem.profile, Interval) else market.settle(best.profile, 30)
+        )
+        best = min(point, best, key=lambda point: point.value)
     return relaxation, best

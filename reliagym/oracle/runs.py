@@ -49,13 +49,13 @@ def foresight(defects: int, detection: float, fix: float, cap: int, prices: Floa
     Every moment of the reliability r after j tests has the closed form above. By Markov's inequality they
     give a ceiling that r passes with a tiny chance, and no stopping rule beats the best run to a ceiling.
     """
-    risk, powers = 1e-8, 2.0 ** np.arange(24)[:, None]
+    risks, powers = np.array([[1e-9], [1e-7], [1e-5]]), 1.5 ** np.arange(40)[:, None]
     tests = np.unique(run_lengths(cap, 1024))
     loss = -np.expm1(powers * np.log1p(-min(detection, 1 - 1e-16)))
     lasting = module_reliability(tests, detection * fix)
     moments = defects * np.log1p(-np.minimum(loss * lasting, 1 - 1e-16))
-    ceilings = np.exp(np.minimum(((moments - np.log(risk)) / powers).min(axis=0), 0))
-    ceilings[0] = module_reliability(defects, detection)
+    ceilings = np.exp(np.minimum(((moments - np.log(risks)[..., None]) / powers).min(axis=1), 0))
+    ceilings[:, 0] = module_reliability(defects, detection)
     fewest = np.append(0, tests[:-1] + 1)  # of the runs that a ceiling stands for
-    values = (ceilings - prices[:, None] * fewest).max(axis=1) + risk * len(tests)
+    values = ((ceilings[:, None] - prices[:, None] * fewest).max(axis=2) + risks * len(tests)).min(axis=0)
     return np.minimum(values, mean_reliability(defects, detection, fix, cap))

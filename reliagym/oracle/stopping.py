@@ -22,17 +22,21 @@ _BATCH_CELLS = 2**17  # of one array of values, so that it stays in the cache
 
 @dataclass(frozen=True)
 class Payoff:
-    """g rises with a module's reliability: at the slope `steep` up to `level`, and `gentle` above it."""
+    """g rises with a module's reliability: at the slope `steep` below `level`, and `gentle` above it."""
 
     steep: Floats
     gentle: Floats
     level: float = 1.0
+    blur: float = 0.0  # the slope changes gradually, from this far below the level to this far above
     aversion: float = 0.0
 
     def __call__(self, modules: Any, r: Floats) -> Floats:
         """g, with the modules along the first axis of r."""
         steep, gentle = self.steep[modules, None], self.gentle[modules, None]
-        return steep * np.minimum(r, self.level) + gentle * np.maximum(r - self.level, 0)
+        above = np.maximum(r - self.level, 0)
+        if blur := min(self.blur, self.level):
+            above += np.maximum(blur - np.abs(r - self.level), 0) ** 2 / (4 * blur)
+        return steep * r - (steep - gentle) * above
 
 
 def expect(kernel: Floats, values: Floats, aversion: float) -> Floats:
@@ -44,8 +48,15 @@ def expect(kernel: Floats, values: Floats, aversion: float) -> Floats:
         return -np.log1p(kernel @ np.expm1(-aversion * values)) / aversion
     if reach < 600:
         return -log(kernel @ np.exp(-aversion * values)) / aversion
-    logs, scaled = log(kernel)[..., None], aversion * values
-    rows = [log_sum_exp(logs[..., x, :, :] - scaled, axis=-2) for x in range(kernel.shape[-2])]
+    return expect_in_logs(log(kernel), values, aversion)
+
+
+def expect_in_logs(logs: Floats, values: Floats, aversion: float) -> Floats:
+    """`expect` from the kernel's logarithm, for chances and utilities that underflow."""
+    if aversion * values.max() < 600:
+        return expect(np.exp(logs), values, aversion)
+    scaled = aversion * values
+    rows = [log_sum_exp(logs[..., x, :, None] - scaled, axis=-2) for x in range(logs.shape[-2])]
     return -np.stack(rows, axis=-2) / aversion
 
 

@@ -1,0 +1,77 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import reliagym as rg
+from reliagym.agents import plan
+from reliagym.agents.knapsack import best_split
+from reliagym.agents.plan import Plan
+from reliagym.oracle.forward import push
+from reliagym.oracle.runs import most_tests
+from tests.strategies import problems
+
+
+def worth(problem, tests):
+    policy = Plan(problem)
+    policy._ends = np.cumsum(tests if problem.release else plan._use_up(problem, np.array(tests)))
+    return push(problem, policy).worth()
+
+
+def splits(problem):
+    for tests in itertools.product(range(problem.horizon + 1), repeat=len(problem.modules)):
+        if sum(tests) <= problem.horizon and (problem.budget is None or problem.costs @ tests <= problem.budget):
+            yield tests
+
+
+def test_reference_values(reference):
+    for case in reference["plans_and_bounds"]:
+        problem = rg.load_problem(case["problem"])
+        assert push(problem, Plan(problem)).worth()[0] == pytest.approx(case["best_plan"], abs=1e-12)
+
+
+@given(problems(horizon=4, options=True) | problems(horizon=4, options=True, priors=True))
+def test_no_split_of_a_small_problem_is_better(problem):
+    assert tuple(Plan(problem).tests) in set(splits(problem))
+    best = max(worth(problem, tests)[1] for tests in splits(problem))
+    assert push(problem, Plan(problem)).worth()[1] == pytest.approx(best, abs=1e-9)
+
+
+@pytest.mark.parametrize("gamma", [1, 0.02, 1e-4])
+def test_the_knapsack_is_exact_for_an_exponential_utility(gamma):
+    problem = rg.random_problem(3, 4, defects=(3, 9), utility={"kind": "exponential", "gamma": gamma})
+    routes = plan._best_of_all, plan._best_on_average
+    listed, packed = (worth(problem, route(problem, most_tests(problem)))[1] for route in routes)
+    assert packed == pytest.approx(listed, abs=1e-12)
+
+
+@given(st.integers(0, 10**6), st.tuples(st.floats(0, 0.3), st.floats(0, 0.1)))
+def test_the_knapsack_matches_a_full_table_at_any_prices(seed, prices):
+    rng, horizon, budget = np.random.default_rng(seed), 20, 37
+    gains, costs = rng.random((8, 7)).cumsum(axis=1) ** 2 / 20, rng.integers(0, 5, 8)
+    table = np.zeros((horizon + 1, budget + 1))
+    for row, cost in zip(gains, costs, strict=True):
+        before, table = table, table + row[0]
+        for n in range(1, 7):
+            later = table[n:, n * cost :]
+            np.maximum(later, before[:-n, : budget + 1 - n * cost] + row[n], out=later)
+    tests = best_split(np.tile(np.arange(7), (8, 1)), gains, costs, horizon, budget, prices)
+    assert tests.sum() <= horizon
+    assert tests @ costs <= budget
+    assert gains[np.arange(8), tests].sum() == pytest.approx(table[-1, -1], abs=1e-12)
+
+
+def test_equal_modules_are_tested_thoroughly_or_not_at_all():
+    problem = rg.Problem(1000, [{"defects": 30, "detection": 0.2}] * 200, [1 / 200] * 200)
+    tests = Plan(problem).tests
+    assert tests.sum() == 1000
+    assert tests[tests > 0].min() >= 10
+
+
+def test_a_large_plan_guards_against_the_worst_profile():
+    uncertain, known = (rg.random_problem(60, 2, uncertainty=spread) for spread in (0.6, 0))
+    ends = (plan._means(known, Plan(problem).tests[:, None])[:, 0] for problem in (uncertain, known))
+    guarded, trusting = map(uncertain.profile.reliability, ends)
+    assert guarded > trusting
