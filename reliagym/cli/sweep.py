@@ -13,30 +13,24 @@ EXAMPLE = "reliagym sweep default four-modules --algo ppo --algo dqn --seeds 5 -
 def command(
     problems: Annotated[
         list[str],
-        typer.Argument(
-            metavar="PROBLEM...", help="Presets, problem files, or `suite` for the benchmark suite."
-        ),
+        typer.Argument(metavar="PROBLEM...", help="Presets, problem files, or `suite` for the benchmark suite."),
     ],
     algorithms: Annotated[
         list[str] | None,
-        typer.Option("--algo", "--algorithm", help="ppo (the default), dqn or a2c. Repeat it for more."),
+        typer.Option(
+            "--algo", "--algorithm", metavar="NAME", help="ppo (the default), dqn or a2c. Repeat it for more."
+        ),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counting from 0.")] = 5,
-    steps: Annotated[
-        int | None, typer.Option(min=1, help="Environment steps; by default, set by the size.")
-    ] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Environment steps; by default, set by the size.")] = None,
     points: Annotated[int, typer.Option(min=0, help="Points on each regret curve; 0 for no curves.")] = 20,
     pairs: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Replace a tuned setting. Repeat it for more."),
     ] = None,
     out: Annotated[str, typer.Option(metavar="FOLDER", help="Where the runs and tables go.")] = "sweep",
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Runs at a time; by default, one a core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Runs at a time; by default, one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     horizon: common.Horizon = None,
     gamma: common.Gamma = None,
     as_json: common.AsJson = False,
@@ -66,9 +60,7 @@ def command(
     if as_json:
         common.print_json(results.to_dict())
     else:
-        earlier = f"; {results.resumed} of the {len(results.runs)} runs were already there" * bool(
-            results.resumed
-        )
+        earlier = f"; {results.resumed} of the {len(results.runs)} runs were already there" * bool(results.resumed)
         common.say(f"{results}\nThe tables are in {out}{earlier}.")
     if results.failures:
         raise typer.Exit(1)

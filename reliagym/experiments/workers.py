@@ -21,9 +21,7 @@ from typing import Any
 from reliagym.support.errors import InputNote, ProblemError, require, show
 
 # The same arithmetic on every machine, and no fight for the cores.
-_ONE_THREAD = dict.fromkeys(
-    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RELIAGYM_THREADS"], "1"
-)
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RELIAGYM_THREADS"], "1")
 
 Results = Generator[tuple[int, Any], None, None]  # the argument's index, and the value or a Failure
 
@@ -50,6 +48,7 @@ def on_cluster(function: Callable[[Any], Any], arguments: Sequence[Any], address
     """The results as they come. Dask gives the calls of a worker that dies to another."""
     distributed = require("distributed", "cluster", "a sweep on a cluster")
     try:
+        distributed.comm.get_address_host_port(address)  # a Client that fails on this hangs when deleted
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise ProblemError(f"scheduler {show(address)} cannot be reached: {error}") from None

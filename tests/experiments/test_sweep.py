@@ -98,9 +98,7 @@ def cluster(tmp_path):
 
         contact = tmp_path / "scheduler.json"
         start("scheduler", "scheduler", "--port", "0")
-        workers = [
-            start(name, "worker", "--no-nanny", "--nthreads", "1", "--local-directory", ".") for name in "ab"
-        ]
+        workers = [start(name, "worker", "--no-nanny", "--nthreads", "1", "--local-directory", ".") for name in "ab"]
         wait_until(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         address = json.loads(contact.read_text())["address"]
         from distributed import Client
@@ -126,10 +124,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_agents_as_this_machine(clu
         pending = pool.submit(rg.sweep, **plan, scheduler=address, out="far")
         busy, child = wait_until(
             lambda: [
-                (w, c)
-                for w in workers
-                for c in psutil.Process(w.pid).children()
-                if "_serve" in " ".join(c.cmdline())
+                (w, c) for w in workers for c in psutil.Process(w.pid).children() if "_serve" in " ".join(c.cmdline())
             ]
         )[0]
         busy.kill()
@@ -311,6 +306,7 @@ def test_suite_stands_for_every_problem_of_the_suite():
         ({"workers": 2, "scheduler": "unused"}, "workers cannot be given with a scheduler"),
         ({"learning_rate": lambda left: left}, "plain values"),
         ({"learning_rat": 0.1}, "did you mean 'learning_rate'"),
+        ({"scheduler": "nonsense://"}, "unknown address scheme"),
         ({"out": __file__}, "cannot write"),
     ],
 )
