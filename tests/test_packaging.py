@@ -79,22 +79,16 @@ def project(tmp_path):
     """A user's folder, with packages named like ours."""
     for name in ("envs", "agents", "model", "oracle", "experiments", "cli", "support"):
         (tmp_path / "project" / name).mkdir(parents=True)
-        (tmp_path / "project" / name / "__init__.py").write_text(
-            f"raise SystemExit('imported the wrong {name}')"
-        )
+        (tmp_path / "project" / name / "__init__.py").write_text(f"raise SystemExit('imported the wrong {name}')")
     return tmp_path / "project"
 
 
 def check_core(programs, project, reference):
     for command in ([programs / "reliagym"], [programs / "python", "-m", "reliagym"]):
         table = json.loads(call(*command, "compare", "default", "--json", cwd=project).stdout)
-        assert table["optimum"]["value"] == pytest.approx(
-            reference["core"]["default"]["optimal"]["value"], abs=1e-9
-        )
+        assert table["optimum"]["value"] == pytest.approx(reference["core"]["default"]["optimal"]["value"], abs=1e-9)
     code = "import gymnasium as g; e = g.make_vec('reliagym:SoftwareTesting-v0', 64, problem='tomcat5')"
-    step = call(
-        programs / "python", "-c", f"{code}; e.reset(); print(e.step([0] * 64)[0].shape)", cwd=project
-    )
+    step = call(programs / "python", "-c", f"{code}; e.reset(); print(e.step([0] * 64)[0].shape)", cwd=project)
     assert step.stdout.strip() == "(64, 6)"
 
 
@@ -107,7 +101,8 @@ def test_the_wheel_holds_the_whole_package_and_nothing_else(source, wheel):
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_it_runs_without_extras_and_then_with_them(origin, source, wheel, install, project, reference):
-    url = wheel.as_uri() if origin == "wheel" else f"git+{source.as_uri()}"
+    # After "name @", pip 23 refuses a git URL that has no host.
+    url = wheel.as_uri() if origin == "wheel" else source.as_uri().replace("file://", "git+file://localhost")
     programs = install(f"reliagym @ {url}")
     check_core(programs, project, reference)
     ppo = [programs / "reliagym", "compare", "default", "--policy", "ppo", "--steps", 2000, "--json"]
@@ -124,15 +119,9 @@ def test_it_runs_without_extras_and_then_with_them(origin, source, wheel, instal
 
 
 def test_the_oldest_declared_versions_work(source, wheel, install, project, reference):
-    declared = PROJECT["dependencies"] + [
-        x for extra in EXTRAS for x in PROJECT["optional-dependencies"][extra]
-    ]
-    oldest = [
-        re.sub(">=", "==", x) for x in declared if not x.startswith("torch")
-    ]  # the constraints pin torch
-    programs = install(
-        f"{wheel}[{','.join(EXTRAS)}]", *oldest, "pytest", "hypothesis", "sb3-contrib", "tensorboard"
-    )
+    declared = PROJECT["dependencies"] + [x for extra in EXTRAS for x in PROJECT["optional-dependencies"][extra]]
+    oldest = [re.sub(">=", "==", x) for x in declared if not x.startswith("torch")]  # the constraints pin torch
+    programs = install(f"{wheel}[{','.join(EXTRAS)}]", *oldest, "pytest", "hypothesis", "sb3-contrib", "tensorboard")
     check_core(programs, project, reference)
     for name in ("tests", "examples"):
         shutil.copytree(source / name, project / name)
