@@ -46,9 +46,7 @@ class Induction:
         t, layers = stage.period, self.layers
         if t not in layers:
             grid = self.grid
-            spare = int(
-                grid.room() / (8 * grid.size * grid.width) / 2
-            )  # for checkpoints, and as many between
+            spare = int(grid.room() / (8 * grid.size * grid.width) / 2)  # for checkpoints, and as many between
             stride = max(math.isqrt(grid.last_period), math.ceil(grid.last_period / max(spare, 0.5)))
             between = range(t, min(t + max(spare, 1), t - t % stride + stride))
             layers = self._sweep(t, {*range(0, grid.last_period + 1, stride), *between}, range(0))
@@ -109,7 +107,7 @@ class Induction:
         ahead = layers.get(start, {})
         self.layers = layers = {t: layer for t, layer in layers.items() if t in keep}
         wanted = [stage for t in acted for stage in grid.stages(t) if not grid.ended(stage)]
-        actions = dict(zip(wanted, np.zeros((len(wanted), *grid.shape), np.uint8), strict=True))
+        actions = dict(zip(wanted, np.empty((len(wanted), *grid.shape), np.uint8), strict=True))
         unwanted = np.empty(grid.shape, np.uint8)
         spare: list[Floats] = []  # tables to use again: fresh memory costs as much as a period's arithmetic
         ends_early = problem.release is not None or problem.budget is not None
@@ -125,9 +123,7 @@ class Induction:
                         layer[stage] = spare.pop() if spare else np.empty(grid.shape)
                         backup(step, stage, ahead, terminal, layer[stage], actions.get(stage, unwanted))
                 if t + 1 < start and t + 1 not in keep:
-                    spare += [table for table in ahead.values() if table is not terminal][
-                        : grid.width - len(spare)
-                    ]
+                    spare += [table for table in ahead.values() if table is not terminal][: grid.width - len(spare)]
                 if t in keep:
                     layers = layers | {t: layer}
                 ahead, terminal = layer, terminal if ends_early else np.empty(0)
@@ -137,9 +133,7 @@ class Induction:
         return layers
 
 
-def backup(
-    step: Operators, stage: Stage, ahead: Layer, terminal: Floats, best: Floats, actions: Ints
-) -> None:
+def backup(step: Operators, stage: Stage, ahead: Layer, terminal: Floats, best: Floats, actions: Ints) -> None:
     """Fill `best` and `actions` for one stage."""
     grid, problem = step.grid, step.grid.problem
     moves = itertools.groupby(grid.affordable(stage), lambda i: grid.after(stage, i))

@@ -38,7 +38,7 @@ class Operators:
     def maximise(
         self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
     ) -> None:
-        """The Bellman backup over these modules, in place. If `fresh`, `best` is empty and `actions` all 0."""
+        """The Bellman backup over these modules, in place. If `fresh`, nothing is in `best` and `actions` yet."""
         if fresh:
             best[...], actions[...] = self.expect(stage, modules[0], ahead), modules[0]
         for i in modules[fresh:]:

@@ -32,7 +32,7 @@ class Sweeper(Operators):
     def maximise(
         self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
     ) -> None:
-        if fresh and modules[0]:
+        if fresh:  # also maps the pages: a masked store that writes nothing to an unmapped page is very slow
             actions.fill(modules[0])
         tables = ahead.reshape(1, -1), best.reshape(1, -1), actions.reshape(-1)
         for k, plan in enumerate(self._passes(stage, modules, forward=False)):
