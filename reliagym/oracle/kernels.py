@@ -16,7 +16,7 @@ from reliagym.oracle.simd import WIDE, WIDTH
 from reliagym.support.compiler import inline, jit
 
 ROWS = 4
-_AHEAD = 2 * WIDE
+_CACHED = 2**15  # entries of a tile that stay in a core's cache
 _SPINS = 50_000
 
 
@@ -25,7 +25,7 @@ class Plan(NamedTuple):
 
     masses: Any  # (tiles, axes), filled going forward: the probability that each action moves
     axes: Any  # a row per axis: action, length, stride, and where its matrix and its band start
-    tiling: Any  # outer, middle, inner: the table around the group; then a tile's outer and inner
+    tiling: Any  # outer, middle, inner: the table around the group; a tile's outer and inner; a piece
     matrices: Any
     bands: Any
 
@@ -47,7 +47,7 @@ class _Move(NamedTuple):
     target: Any
     marks: Any  # the table of actions
     threshold: float  # backward: the tie; forward: the probability that is dropped
-    cold: bool  # whether the tile is not in the cache yet
+    ahead: int  # how far off the lines to prefetch are; 0 if the tile is in the cache already
     panel: Any
     mass: Any  # forward: running sums, by lane, of all that was read
 
@@ -67,9 +67,7 @@ def _read(zero: Any, move: Any, at: int, count: int) -> Any:
 
 
 @inline
-def _product(
-    zero: Any, a: Any, a_at: int, a_step: int, b: Any, b_at: int, b_step: int, low: int, high: int
-) -> Any:
+def _product(zero: Any, a: Any, a_at: int, a_step: int, b: Any, b_at: int, b_step: int, low: int, high: int) -> Any:
     """Four rows of Σₖ a[row, k] · b[k, lanes]."""
     s0 = s1 = s2 = s3 = zero
     for k in range(low, high):
@@ -130,9 +128,9 @@ def _lines(zero: Any, move: Any, at: int, step: int, count: int) -> None:
             first, last, mass = min(first, k), k + 1, simd.multiply_add(1.0, lanes, mass)
     _tally(move, mass)
     for x in range(0, n, ROWS):
-        if move.cold:
+        if move.ahead:
             for row in range(ROWS):
-                _prefetch(move, at + (x + row) * step + _AHEAD)
+                _prefetch(move, at + (x + row) * step + move.ahead)
         low, high = max(move.low[x], first), min(move.high[min(x + ROWS, n) - 1], last)
         if low < high:
             sums = _product(zero, move.matrix, x * n, n, move.panel, 0, WIDE, low, high)
@@ -207,7 +205,7 @@ def _sweep(
 ) -> bool:
     """Apply a group of neighbouring axes to one cache-sized tile after another. Says if all are finished."""
     masses, axes, tiling, matrices, bands = plan
-    outer, middle, inner, tile_outer, tile_inner = tiling
+    outer, middle, inner, tile_outer, tile_inner, piece = tiling
     layers, size = source.shape
     across = -(-inner // tile_inner)
     scratch = np.zeros((axes[:, 1].max() + 3) * WIDE)
@@ -220,7 +218,15 @@ def _sweep(
         begin, end = first * middle * inner, min(first + tile_outer, outer) * middle * inner
         width = min(tile_inner, inner - column)
         for j in range(len(axes)):
+            masses[tile, j] = 0.0
+        # The first axis takes the whole tile. The others then take it a piece at a time, each in turn.
+        for turn in range(1 + (len(axes) - 1) * -(-(end - begin) // piece)):
+            j, start, stop = 0, begin, end
+            if turn:
+                j, start = 1 + (turn - 1) % (len(axes) - 1), begin + (turn - 1) // (len(axes) - 1) * piece
+                stop = min(start + piece, end)
             action, n, step = axes[j, 0], axes[j, 1], axes[j, 2]
+            cold = j == 0 or len(target) > 1 or (j == 1 and across == 1 and end - begin > _CACHED)
             move = _Move(
                 forward,
                 plain and (forward or j == 0),
@@ -236,18 +242,17 @@ def _sweep(
                 simd.pointer(target, action * size if len(target) > 1 else 0),
                 simd.pointer(marks, 0),
                 threshold,
-                j == 0 or len(target) > 1,
+                cold * (inner if across > 1 and step > inner else 2 * WIDE),
                 panel,
                 simd.pointer(scratch, 0),
             )
             if step == 1:
-                for at in range(begin, end, ROWS * n):
-                    _rows(move, at, min(ROWS, (end - at) // n))
+                for at in range(start, stop, ROWS * n):
+                    _rows(move, at, min(ROWS, (stop - at) // n))
             else:
-                for block in range(begin, end, n * step):
+                for block in range(start, stop, n * step):
                     for at in range(block + column, block + step, step if across == 1 else inner):
                         _span(move, at, step, step if across == 1 else width)
-            masses[tile, j] = 0.0
             for lane in range(WIDE):
                 masses[tile, j] += scratch[lane]
                 scratch[lane] = 0.0

@@ -17,6 +17,7 @@ from reliagym.support.threads import in_parallel
 
 _TILE = 2**15  # entries; a tile of the source and one of the target share a core's cache
 _LARGEST_TILE = 2**18  # still better than another pass through memory
+_PIECE = 2**11  # entries for the nearest cache
 _WORTH_A_THREAD = 2**16  # entries
 _NO_ACTIONS = np.zeros(1, np.uint8)
 
@@ -82,7 +83,9 @@ class Sweeper(Operators):
         outer, middle, inner = (math.prod(part) for part in (shape[:first], shape[first:last], shape[last:]))
         tile_inner = max(_TILE // middle // WIDE, 2) * WIDE
         tile_outer = max(_TILE // (middle * inner), kernels.ROWS if len(modules) == 1 and inner == 1 else 1)
-        tiling = np.array([outer, middle, inner, tile_outer, tile_inner])
+        block = math.prod(shape[first + 1 :])  # holds whole lines of every axis but the first
+        piece = max(_PIECE // block, 1) * block if tile_inner >= inner else middle * inner * tile_outer
+        tiling = np.array([outer, middle, inner, tile_outer, tile_inner, piece])
         masses = np.zeros((-(-outer // tile_outer) * -(-inner // tile_inner), len(axes)))
         return kernels.Plan(masses, np.array(axes), tiling, np.concatenate(matrices), np.concatenate(bands))
 

@@ -65,7 +65,7 @@ def test_the_kernels_compute_what_numpy_does(problem):
 def test_bands_and_tiles_of_any_shape_change_nothing(shape, utility):
     m = len(shape)
     keys = {"detection": np.linspace(0.02, 0.4, m), "profile": [1 / m] * m, "horizon": 4, "utility": utility}
-    with mock.patch.multiple(sweeper, _TILE=256, _LARGEST_TILE=2048, _WORTH_A_THREAD=1):
+    with mock.patch.multiple(sweeper, _TILE=256, _PIECE=16, _LARGEST_TILE=2048, _WORTH_A_THREAD=1):
         assert_routes_agree(rg.load_problem(defects=shape, **keys))
 
 
