@@ -84,9 +84,7 @@ def save_agent(model: Any, path: StrPath) -> None:
         file.write(content.getvalue())
 
 
-def load_agent(
-    path: StrPath, problem: ProblemLike | None = None, *, statistics: StrPath | None = None
-) -> Any:
+def load_agent(path: StrPath, problem: ProblemLike | None = None, *, statistics: StrPath | None = None) -> Any:
     """The model in any stable-baselines3 or sb3-contrib zip, checked against the problem's shape.
 
     Loading runs the file's pickles, so load only files that you trust. VecNormalize statistics come from
@@ -108,9 +106,7 @@ def load_agent(
     if statistics is not None or inside is not None:
         source = file if statistics is None else Path(statistics)
         with _reading(source):
-            _attach(
-                model, pickle.loads(inside if inside and statistics is None else source.read_bytes()), source
-            )
+            _attach(model, pickle.loads(inside if inside and statistics is None else source.read_bytes()), source)
     return model
 
 
@@ -211,9 +207,7 @@ def _statistics_beside(file: Path, model: Any) -> Path | None:
             return file.parent / name
     if seen is None:
         return None
-    message = (
-        f"{file} seems trained under VecNormalize, but its statistics are missing: save them as {names[0]}"
-    )
+    message = f"{file} seems trained under VecNormalize, but its statistics are missing: save them as {names[0]}"
     if not all(map(model.observation_space.contains, seen.astype(np.float32))):
         raise ProblemError(f"{message} beside it")
     warnings.warn(f"{message} beside it, unless it saw raw observations", InputNote, stacklevel=3)
@@ -224,9 +218,7 @@ def _raw(seen: Any) -> bool:
     """The environment's observations are shares of counts, and normalized ones are no such fractions."""
     if not isinstance(seen, np.ndarray):
         return True
-    return all(
-        0 <= x <= 1 and np.float32(Fraction(x).limit_denominator(2000)) == x for x in seen[0].ravel().tolist()
-    )
+    return all(0 <= x <= 1 and np.float32(Fraction(x).limit_denominator(2000)) == x for x in seen[0].ravel().tolist())
 
 
 def _attach(model: Any, statistics: Any, source: Path) -> None:

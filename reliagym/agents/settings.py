@@ -9,7 +9,7 @@ from reliagym.model.problem import Problem
 ALGORITHMS = ("ppo", "dqn", "a2c")
 
 _FEW = 12  # modules. With more, a perceptron over all of them learns mostly noise, and is left out.
-_STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 300_000, "a2c": 500_000}
+_STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 200_000, "a2c": 300_000}
 _MOST_STEPS = {"ppo": 3_000_000, "dqn": 1_500_000, "a2c": 3_000_000}
 
 
@@ -39,7 +39,8 @@ def tuned(problem: Problem, algorithm: str, steps: int, chosen: dict[str, Any]) 
         "initial_learning_rate": 3e-3 if few else 2e-2,
     }
     own = _dqn(steps, chosen) if algorithm == "dqn" else _on_policy(problem, algorithm, steps, chosen)
-    return common | own | chosen
+    replaced = {f"initial_{name}" for name in chosen}
+    return {name: value for name, value in (common | own).items() if name not in replaced} | chosen
 
 
 def _on_policy(problem: Problem, algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
@@ -47,7 +48,10 @@ def _on_policy(problem: Problem, algorithm: str, steps: int, chosen: dict[str, A
     length = chosen.get("n_steps", max(2, min(problem.horizon, 512, steps // 2)))
     envs = max(128, (16_384 if algorithm == "ppo" else 2048) // length)
     envs = chosen.get("num_envs", max(1, min(envs, steps // (32 * length))))
-    shared = {"num_envs": envs, "n_steps": length, "gae_lambda": 0.8, "ent_coef": 0.01}
+    few = len(problem.modules) <= _FEW
+    shared = {"num_envs": envs, "n_steps": length, "gae_lambda": 0.8 if few else 0.5}
+    # A module may repay only a long run of tests. Without a bonus for entropy at first, agents drop it.
+    shared["initial_ent_coef"] = (0.25 if algorithm == "a2c" else 0.03) if few else 0.01
     if algorithm == "a2c":
         return shared | {"use_rms_prop": False, "normalize_advantage": True}
     rollout = envs * length

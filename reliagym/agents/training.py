@@ -17,7 +17,7 @@ from reliagym.support.seeding import seeded_globals
 
 __all__ = ["ALGORITHMS", "default_steps", "train"]
 
-_OURS = ("num_envs", "reward", "initial_learning_rate")
+_FALLING = ("learning_rate", "ent_coef")  # each has an `initial_` setting, from which it falls to 0
 _COUNTS = ("num_envs", "n_steps", "batch_size", "n_epochs", "buffer_size", "target_update_interval")
 _SHARES = (
     "gamma",
@@ -27,7 +27,7 @@ _SHARES = (
     "exploration_initial_eps",
     "exploration_final_eps",
 )
-_AMOUNTS = ("initial_learning_rate", "ent_coef", "vf_coef", "max_grad_norm", "learning_starts", "verbose")
+_AMOUNTS = ("ent_coef", "vf_coef", "max_grad_norm", "learning_starts", "verbose")
 _SCHEDULES = ("learning_rate", "clip_range")
 
 
@@ -42,13 +42,11 @@ def train(
 ) -> Any:
     """A stable-baselines3 PPO, DQN or A2C model, as it stands after `steps` steps of the environment.
 
-    A setting is an argument of the algorithm's class, or `num_envs`, `reward` or `initial_learning_rate`.
-    Those left out take tuned values. `model.reliagym` records the problem, the settings and the versions.
+    A setting is an argument of the algorithm's class, or `num_envs`, `reward`, `initial_learning_rate` or
+    `initial_ent_coef`. The rest take tuned values. `model.reliagym` records the problem, settings and versions.
     """
     problem = load_problem(problem)
-    algorithm = checks.choice(
-        "algorithm", algorithm.lower() if isinstance(algorithm, str) else algorithm, ALGORITHMS
-    )
+    algorithm = checks.choice("algorithm", algorithm.lower() if isinstance(algorithm, str) else algorithm, ALGORITHMS)
     seed = checks.whole("seed", seed, 0, 2**32 - 1)
     steps = default_steps(problem, algorithm) if steps is None else checks.whole("steps", steps, 1)
     kind = getattr(require("stable_baselines3", "rl", "training"), algorithm.upper())
@@ -56,23 +54,32 @@ def train(
     with _one_thread(), seeded_globals(seed), progress(f"Training {kind.__name__}", steps) as advance:
         model = _build(kind, problem, seed, settings)
         model.reliagym = saved.record(problem, algorithm, seed=seed, steps=steps, settings=settings)
+
+        def tick(*_: Any) -> bool:
+            advance(model.n_envs)
+            if "initial_ent_coef" in settings:  # stable-baselines3 takes no schedule for this
+                model.ent_coef = settings["initial_ent_coef"] * max(1 - model.num_timesteps / steps, 0.0)
+            return True
+
         # DQN counts its interval in episodes, and a whole batch of them ends at once.
         interval = 4 * model.n_envs if algorithm == "dqn" else 1
-        return model.learn(steps, _callbacks(callback, advance), log_interval=interval)
+        return model.learn(steps, _callbacks(tick, callback), log_interval=interval)
 
 
 def _checked(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
-    theirs = [
-        name for name in inspect.signature(kind).parameters if name not in ("env", "seed") and name[0] != "_"
-    ]
-    settings = checks.table(f"{kind.__name__} setting", settings, [], [*_OURS, *theirs])
+    theirs = [name for name in inspect.signature(kind).parameters if name not in ("env", "seed") and name[0] != "_"]
+    starts = [f"initial_{name}" for name in _FALLING if name in theirs]
+    settings = checks.table(f"{kind.__name__} setting", settings, [], ["num_envs", "reward", *starts, *theirs])
     for name, value in settings.items():
         if name in _COUNTS:
             settings[name] = checks.whole(name, value, 1, 10**9)
         elif name in _SHARES:
             checks.number(name, value, 0, 1)
-        elif name in _AMOUNTS or (name in _SCHEDULES and not callable(value)):
+        elif name in (*_AMOUNTS, *starts) or (name in _SCHEDULES and not callable(value)):
             checks.number(name, value, 0)
+    for name in _FALLING:
+        if {name, f"initial_{name}"} <= settings.keys():
+            raise ProblemError(f"give {name}, which stays as it is, or initial_{name}, which falls, not both")
     if settings.get("tensorboard_log") is not None:
         require("tensorboard", "dev", "tensorboard_log")
         settings["tensorboard_log"] = str(make_folder(settings["tensorboard_log"]))
@@ -87,7 +94,10 @@ def _build(kind: type, problem: Problem, seed: int, settings: dict[str, Any]) ->
 
     arguments = dict(settings)
     env = VecMonitor(make_sb3_env(problem, arguments.pop("num_envs"), reward=arguments.pop("reward")))
-    arguments.setdefault("learning_rate", networks.Falling(arguments.pop("initial_learning_rate")))
+    if "initial_learning_rate" in arguments:
+        arguments["learning_rate"] = networks.Falling(arguments.pop("initial_learning_rate"))
+    if "initial_ent_coef" in arguments:
+        arguments["ent_coef"] = arguments.pop("initial_ent_coef")
     try:
         if "policy" not in arguments:
             arguments["policy"] = networks.ModularQ if kind.__name__ == "DQN" else networks.ModularActorCritic
@@ -97,12 +107,8 @@ def _build(kind: type, problem: Problem, seed: int, settings: dict[str, Any]) ->
         raise ProblemError(f"{kind.__name__} refuses these settings: {error}") from error
 
 
-def _callbacks(callback: Any, advance: Callable[..., None]) -> list[Any]:
+def _callbacks(tick: Callable[..., bool], callback: Any) -> list[Any]:
     from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
-
-    def tick(variables: dict[str, Any], _: Any) -> bool:
-        advance(variables["self"].n_envs)
-        return True
 
     given = [] if callback is None else list(callback) if checks.is_list(callback) else [callback]
     for each in given:

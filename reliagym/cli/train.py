@@ -28,9 +28,7 @@ def command(
     problem: common.ProblemArgument,
     algorithm: Annotated[str, typer.Option("--algo", "--algorithm", help="ppo, dqn or a2c.")] = "ppo",
     seed: common.Seed = 0,
-    steps: Annotated[
-        int | None, typer.Option(min=1, help="Environment steps; by default, set by the size.")
-    ] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Environment steps; by default, set by the size.")] = None,
     out: Annotated[str | None, typer.Option(metavar="FILE.zip", help="Save the agent.")] = None,
     pairs: Annotated[
         list[str] | None,

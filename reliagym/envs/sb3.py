@@ -100,9 +100,7 @@ class SoftwareTestingVecEnv(VecEnv):
             raise ValueError(f"the environments share {show(attr_name)}, so it cannot be set for only some")
         setattr(self, attr_name, value)
 
-    def env_method(
-        self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any) -> list[Any]:
         if method_name == "get_wrapper_attr":
             return self.get_attr(arguments[0], indices)
         if method_name not in ("action_masks", "render"):

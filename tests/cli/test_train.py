@@ -1,0 +1,50 @@
+import csv
+import runpy
+from pathlib import Path
+
+import pytest
+
+import reliagym as rg
+
+
+def test_the_printed_score_is_that_of_the_saved_agent_and_ends_the_curve(cli, tmp_path):
+    out, curve = tmp_path / "agent.zip", tmp_path / "curve.csv"
+    files = "--out", out, "--curve", curve, "--tensorboard", tmp_path / "logs"
+    settings = "--set", "verbose=1", "--set", "reward=terminal", "--set", "policy_kwargs={'net_arch': [8]}"
+    result = cli("train", "default", "--algo", "a2c", "--seed", 3, "--steps", 60, *files, *settings, "--json").json
+    assert (result["algorithm"], result["seed"], result["steps"], result["exact"]) == ("a2c", 3, 60, True)
+    assert result["settings"]["reward"] == "terminal" and result["settings"]["policy_kwargs"] == {"net_arch": [8]}
+    assert cli("compare", "default", "--policy", out, "--json").json["policies"][0]["value"] == result["value"]
+    last = list(csv.DictReader(curve.read_text().splitlines()))[-1]
+    assert (last["steps"], float(last["regret"])) == ("60", result["regret"])
+    assert list(tmp_path.glob("logs/A2C_1/events.*"))
+
+
+def test_the_table_holds_the_exact_score(cli):
+    score = rg.evaluate("default", rg.train("default", steps=30))
+    run = cli("train", "default", "--steps", 30)
+    assert run.code == 0 and f"{score.value:.10f}" in run.out and "Not saved" in run.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--algo", "sac"], "unknown algorithm"),
+        (["--set", "ent_coef"], "KEY=VALUE"),
+        (["--set", "seed=1"], "use --seed"),
+        (["--set", "ent_coef=high"], "ent_coef must be a number"),
+        (["--set", "policy_kwargs=3"], "refuses"),
+        (["--out", "nowhere/agent.zip"], "folder does not exist"),
+        (["--out", "same", "--curve", "same"], "the same file"),
+    ],
+)
+def test_bad_input_is_refused_before_training(cli, arguments, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = cli("train", "default", *arguments)
+    assert (run.code, run.out) == (2, "") and words in run.err
+
+
+def test_the_example_runs(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["train.py", "--steps", "30"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/train.py"))
+    assert "30 steps: regret" in capsys.readouterr().out
