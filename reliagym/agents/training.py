@@ -71,8 +71,12 @@ def _checked(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
     starts = [f"initial_{name}" for name in _FALLING if name in theirs]
     settings = checks.table(f"{kind.__name__} setting", settings, [], ["num_envs", "reward", *starts, *theirs])
     for name, value in settings.items():
-        if name in _COUNTS:
+        if name in _COUNTS or (name == "train_freq" and not isinstance(value, tuple)):
             settings[name] = checks.whole(name, value, 1, 10**9)
+        elif name in ("gradient_steps", "stats_window_size"):
+            settings[name] = checks.whole(name, value, -1 if name == "gradient_steps" else 0)
+        elif name == "target_kl" and value is not None:
+            checks.number(name, value, 0)
         elif name in _SHARES:
             checks.number(name, value, 0, 1)
         elif name in (*_AMOUNTS, *starts) or (name in _SCHEDULES and not callable(value)):
@@ -82,7 +86,7 @@ def _checked(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
             raise ProblemError(f"give {name}, which stays as it is, or initial_{name}, which falls, not both")
     if settings.get("tensorboard_log") is not None:
         require("tensorboard", "dev", "tensorboard_log")
-        settings["tensorboard_log"] = str(make_folder(settings["tensorboard_log"]))
+        settings["tensorboard_log"] = str(make_folder(str(settings["tensorboard_log"])))
     return settings
 
 

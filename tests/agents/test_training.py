@@ -105,6 +105,8 @@ def test_a_function_can_stop_the_run():
         ({"n_steps": "many"}, "n_steps must be a number"),
         ({"learning_rate": -1}, "learning_rate must be at least 0"),
         ({"ent_coef": 0, "initial_ent_coef": 1}, "not both"),
+        ({"algorithm": "dqn", "train_freq": 0}, "train_freq must be"),
+        ({"target_kl": "low"}, "target_kl must be"),
         ({"gamma": 2}, "gamma must be from 0 to 1"),
         ({"batch_size": 1}, "PPO refuses"),
         ({"policy_kwargs": {"width": 3}}, "PPO refuses.*width"),
