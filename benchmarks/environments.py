@@ -13,7 +13,7 @@ import numpy as np
 import reliagym  # noqa: F401  (registers the ids)
 from reliagym.support.text import table_text
 
-ROUNDS, SINGLE_STEPS, VECTOR_STEPS, BATCH = 9, 15_000, 300, 4096
+ROUNDS, SINGLE_STEPS, VECTOR_STEPS, BATCH = 25, 15_000, 300, 4096
 CASES = {
     "default": {},
     "default, shaped": {"reward": "shaped"},

@@ -126,4 +126,6 @@ def test_the_oldest_declared_versions_work(source, wheel, install, project, refe
     for name in ("tests", "examples"):
         shutil.copytree(source / name, project / name)
     shutil.copy(source / "pyproject.toml", project)
-    call(programs / "python", "-m", "pytest", "-q", "--tb=short", *OLDEST_TESTS, cwd=project)
+    # The sample agent holds pickles made by NumPy 2, which NumPy 1 cannot read.
+    sample = "test_saved.py and (test_the_stored_sample_opens or test_another_shape_is_refused)"
+    call(programs / "python", "-m", "pytest", "-q", "--tb=short", "-k", f"not ({sample})", *OLDEST_TESTS, cwd=project)
