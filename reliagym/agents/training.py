@@ -50,7 +50,7 @@ def train(
     seed = checks.whole("seed", seed, 0, 2**32 - 1)
     steps = default_steps(problem, algorithm) if steps is None else checks.whole("steps", steps, 1)
     kind = getattr(require("stable_baselines3", "rl", "training"), algorithm.upper())
-    settings = tuned(problem, algorithm, steps, _checked(kind, settings))
+    settings = tuned(problem, algorithm, steps, check_settings(kind, settings))
     with _one_thread(), seeded_globals(seed), progress(f"Training {kind.__name__}", steps) as advance:
         model = _build(kind, problem, seed, settings)
         model.reliagym = saved.record(problem, algorithm, seed=seed, steps=steps, settings=settings)
@@ -66,7 +66,7 @@ def train(
         return model.learn(steps, _callbacks(tick, callback), log_interval=interval)
 
 
-def _checked(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
+def check_settings(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
     theirs = [name for name in inspect.signature(kind).parameters if name not in ("env", "seed") and name[0] != "_"]
     starts = [f"initial_{name}" for name in _FALLING if name in theirs]
     settings = checks.table(f"{kind.__name__} setting", settings, [], ["num_envs", "reward", *starts, *theirs])

@@ -1,19 +1,20 @@
 """The arguments and the printing that the commands share."""
 
+import ast
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
 
 from reliagym.model.loading import load_problem
 from reliagym.model.problem import Problem
+from reliagym.support.errors import ProblemError, show
 from reliagym.support.text import printable, table_text
 
-ProblemArgument = Annotated[
-    str, typer.Argument(metavar="PROBLEM", help="A preset, a problem file or a module table.")
-]
+ProblemArgument = Annotated[str, typer.Argument(metavar="PROBLEM", help="A preset, a problem file or a module table.")]
 Horizon = Annotated[int | None, typer.Option(help="Replace the problem's horizon; a module table needs one.")]
 Gamma = Annotated[float | None, typer.Option(help="Use the exponential utility with this risk tolerance.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of everything random.")]
@@ -27,10 +28,31 @@ MemoryLimit = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
+_OPTIONS = {
+    "seed": "--seed",
+    "steps": "--steps",
+    "algorithm": "--algo",
+    "problem": "PROBLEM",
+    "callback": "Python",
+}
+
 
 def problem_from(source: str, **overrides: Any) -> Problem:
     """The problem, with the options that were given."""
     return load_problem(source, **{key: value for key, value in overrides.items() if value is not None})
+
+
+def setting(pair: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is JSON, a Python literal, or else text."""
+    key, equals, text = (part.strip() for part in pair.partition("="))
+    if not key or not equals:
+        raise ProblemError(f"--set takes KEY=VALUE, not {show(pair)}")
+    if key in _OPTIONS:
+        raise ProblemError(f"--set cannot give {key}: use {_OPTIONS[key]}")
+    for parse in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+            return key, parse(text)
+    return key, text
 
 
 def say(text: str = "") -> None:

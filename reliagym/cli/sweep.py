@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import typer
 
 from reliagym.cli import common
-from reliagym.cli.train import _setting
 
 EXAMPLE = "reliagym sweep default four-modules --algo ppo --algo dqn --seeds 5 --out results"
 
@@ -43,7 +42,7 @@ def command(
         outcome = f"failed: {run['error']}" if run["error"] else f"normalized {score}"
         common.note(f"{run['problem']}, {run['algorithm']}, seed {run['seed']}: {outcome}")
 
-    settings = dict(map(_setting, pairs or []))
+    settings = dict(map(common.setting, pairs or []))
     loaded = {name: common.problem_from(name, horizon=horizon, gamma=gamma) for name in expand(problems)}
     chosen = {name.lower(): settings for name in algorithms or ["ppo"]}
     results = sweep(

@@ -1,27 +1,17 @@
 """reliagym train"""
 
-import ast
-import json
 import os
 import sys
-from contextlib import redirect_stdout, suppress
-from typing import Annotated, Any
+from contextlib import redirect_stdout
+from typing import Annotated
 
 import typer
 
 from reliagym.cli import common
-from reliagym.support.errors import ProblemError, require, show
+from reliagym.support.errors import ProblemError, require
 from reliagym.support.output import check_writable
 
 EXAMPLE = "reliagym train four-modules --algo ppo --set ent_coef=0.02 --out agent.zip"
-
-_OPTIONS = {
-    "seed": "--seed",
-    "steps": "--steps",
-    "algorithm": "--algo",
-    "problem": "PROBLEM",
-    "callback": "Python",
-}
 
 
 def command(
@@ -48,7 +38,7 @@ def command(
     from reliagym.experiments.comparison import compare
 
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
-    settings = dict(map(_setting, pairs or [])) | ({"tensorboard_log": tensorboard} if tensorboard else {})
+    settings = dict(map(common.setting, pairs or [])) | ({"tensorboard_log": tensorboard} if tensorboard else {})
     for path in (out, curve):
         if path is not None:
             check_writable(path)
@@ -77,16 +67,3 @@ def command(
         kept = f"Saved as {out}." if out else "Not saved: --out FILE.zip keeps it."
         common.say(f"Trained {type(model).__name__} for {model.num_timesteps:,} steps, seed {seed}. {kept}")
         common.say(str(table))
-
-
-def _setting(pair: str) -> tuple[str, Any]:
-    """KEY=VALUE, where the value is JSON, a Python literal, or else text."""
-    key, equals, text = (part.strip() for part in pair.partition("="))
-    if not key or not equals:
-        raise ProblemError(f"--set takes KEY=VALUE, not {show(pair)}")
-    if key in _OPTIONS:
-        raise ProblemError(f"--set cannot give {key}: use {_OPTIONS[key]}")
-    for parse in (json.loads, ast.literal_eval):
-        with suppress(ValueError, SyntaxError, TypeError, RecursionError):
-            return key, parse(text)
-    return key, text

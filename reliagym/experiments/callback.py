@@ -12,7 +12,7 @@ from reliagym.experiments.scoring import evaluate
 from reliagym.model import checks
 from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.support.errors import InputNote, ProblemError, require
-from reliagym.support.output import StrPath, write_text
+from reliagym.support.output import StrPath, write_csv
 from reliagym.support.seeding import seeded_globals
 
 if TYPE_CHECKING:
@@ -42,8 +42,8 @@ class RegretCallback(BaseCallback):
 
     def to_csv(self, path: StrPath) -> None:
         """The curve at full precision. A figure that sampling cannot tell is left empty."""
-        rows = (["" if np.isnan(x) else str(x) for x in point.values()] for point in self.curve)
-        write_text(path, "".join(",".join(row) + "\n" for row in (["steps", *FIGURES], *rows)))
+        rows = ({key: x for key, x in point.items() if not np.isnan(x)} for point in self.curve)
+        write_csv(path, ["steps", *FIGURES], rows)
 
     def _on_training_start(self) -> None:
         problem = self.problem or training_problem(self.model)
@@ -77,6 +77,8 @@ class RegretCallback(BaseCallback):
             self.score = evaluate(self._problem, self.model, **self.options)
         figures = {name: getattr(self.score, name) if self.score.reliable else np.nan for name in FIGURES}
         self.curve.append({"steps": self.model.num_timesteps} | figures)
+        if hasattr(self.model, "reliagym"):  # so that a saved agent brings its curve to a report
+            self.model.reliagym["curve"] = list(self.curve)
         for name, figure in figures.items():
             self.logger.record(f"eval/{name}", figure)
         self.logger.dump(self.model.num_timesteps)

@@ -1,7 +1,5 @@
 """Several policies on one problem, as a table."""
 
-import csv
-import io
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,8 +14,8 @@ from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.model.policy import Policy
 from reliagym.oracle.outcome import Outcome
 from reliagym.support.errors import ProblemError, unknown
-from reliagym.support.output import StrPath, write_text
-from reliagym.support.text import spreadsheet_text, table_text
+from reliagym.support.output import StrPath, write_csv
+from reliagym.support.text import table_text
 
 _SMALL = ("optimal", "index", "plan", "myopic", "min-defects", "markov", "random")
 _LARGE = ("index", "plan", "min-defects", "random")
@@ -62,13 +60,9 @@ class Comparison(Mapping[str, Score]):
     def notes(self) -> list[str]:
         notes = []
         if not all(score.exact for score in self.values()):
-            notes.append(
-                "Estimated figures are simulated with common random numbers; ± is one standard error."
-            )
+            notes.append("Estimated figures are simulated with common random numbers; ± is one standard error.")
         if self.optimum.kind == "bound":
-            notes.append(
-                "Regret and normalized are measured against the bound: a policy's true regret is no more."
-            )
+            notes.append("Regret and normalized are measured against the bound: a policy's true regret is no more.")
         if self.not_knowing:
             notes.append(str(self.not_knowing))
         return notes + list(dict.fromkeys(note for score in self.values() for note in score.notes))
@@ -90,11 +84,7 @@ class Comparison(Mapping[str, Score]):
                 value += f" ± {score.stderr:.6f}"
                 equivalent += f" ± {score.certainty_equivalent_stderr:.6f}"
             normalized = "?" if math.isnan(score.normalized) else f"{score.normalized:z.4f}"
-            judged = (
-                [equivalent, f"{score.regret:z.6f}", normalized]
-                if score.reliable
-                else ["unreliable", "?", "?"]
-            )
+            judged = [equivalent, f"{score.regret:z.6f}", normalized] if score.reliable else ["unreliable", "?", "?"]
             row = [name, "exact" if score.exact else "estimated", value, *judged]
             row += [f"{score.mean:.4f}", f"{math.sqrt(score.variance):.4f}"]
             rows.append(row + [f"{score.tests:.2f}", f"{score.spend:.2f}"] * self._limited)
@@ -112,21 +102,13 @@ class Comparison(Mapping[str, Score]):
 
     def to_csv(self, path: StrPath) -> None:
         """One row per policy, at full precision."""
-        rows = [{"name": spreadsheet_text(name)} | score.to_dict() for name, score in self.items()]
-        text = io.StringIO()
-        columns = [key for key in rows[0] if key not in ("tests_by_module", "notes")]
-        writer = csv.DictWriter(text, columns, extrasaction="ignore")
-        writer.writeheader()
-        writer.writerows(rows)
-        # Excel needs a byte-order mark to read anything but ASCII as UTF-8.
-        write_text(path, text.getvalue(), "utf-8" if text.getvalue().isascii() else "utf-8-sig")
+        rows = self.to_dict()["policies"]
+        write_csv(path, [key for key in rows[0] if key not in ("tests_by_module", "notes")], rows)
 
     def __repr__(self) -> str:
         best = self.optimum
         title = "Optimum (exact)" if best.kind == "exact" else "Upper bound on the optimum"
-        first = (
-            f"{title}: value {best.value:.10f}, certainty equivalent (CE) {best.certainty_equivalent:.10f}"
-        )
+        first = f"{title}: value {best.value:.10f}, certainty equivalent (CE) {best.certainty_equivalent:.10f}"
         parts = [first, table_text(self.header(), self.rows(), 2), "\n".join(self.notes)]
         return "\n\n".join(filter(None, parts))
 
@@ -172,9 +154,7 @@ def _named(policies: Any) -> dict[str, Any]:
         named = {str(name): policy for name, policy in policies.items()}
     else:
         named = {}
-        for policy in (
-            policies if isinstance(policies, Iterable) and not isinstance(policies, str) else [policies]
-        ):
+        for policy in policies if isinstance(policies, Iterable) and not isinstance(policies, str) else [policies]:
             label = getattr(policy, "__name__", type(policy).__name__)
             name = label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else label
             for k in range(2, len(named) + 2):

@@ -10,7 +10,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from reliagym.agents.training import ALGORITHMS, _checked, default_steps
+from reliagym.agents.training import ALGORITHMS, check_settings, default_steps
 from reliagym.experiments import runs
 from reliagym.experiments.sweep_results import SweepResults, check_outputs, row
 from reliagym.experiments.workers import Failure, locally, on_cluster
@@ -50,9 +50,7 @@ def sweep(
     Runs take `workers` processes here, or go to the Dask `scheduler`. Each is stored in the folder `out` as
     it ends, and is not made again; `callback` gets its row. A run that fails is listed in `.failures`.
     """
-    plan = _plan(
-        problems, algorithms, seeds, checks.whole("points", points, 0, 10_000), settings | {"steps": steps}
-    )
+    plan = _plan(problems, algorithms, seeds, checks.whole("points", points, 0, 10_000), settings | {"steps": steps})
     if scheduler is not None and workers is not None:
         raise ProblemError("workers cannot be given with a scheduler: the cluster has its own")
     workers = thread_count() if workers is None else checks.whole("workers", workers, 1, 1024)
@@ -65,11 +63,7 @@ def sweep(
         results = _resume(folder, plan)
     resumed, cells = len(results), [cell for cell in plan if cell not in results]
     if todo := [plan[cell] for cell in cells]:
-        ends = (
-            locally(runs.perform, todo, workers)
-            if scheduler is None
-            else on_cluster(runs.perform, todo, scheduler)
-        )
+        ends = locally(runs.perform, todo, workers) if scheduler is None else on_cluster(runs.perform, todo, scheduler)
         with closing(ends):
             for k, result in ends:
                 results[cells[k]] = result
@@ -93,9 +87,7 @@ def _check_settings(plan: Iterable[runs.Run], here: bool) -> None:
     installed = importlib.util.find_spec("stable_baselines3") is not None
     for run in plan:
         if (run.settings and installed) or (here and not installed):  # else torch is not worth loading
-            _checked(
-                getattr(require("stable_baselines3", "rl", "a sweep"), run.algorithm.upper()), run.settings
-            )
+            check_settings(getattr(require("stable_baselines3", "rl", "a sweep"), run.algorithm.upper()), run.settings)
 
 
 def _resume(folder: Path, plan: dict[Cell, runs.Run]) -> dict[Cell, Any]:
@@ -137,9 +129,7 @@ def _problems(given: Any) -> dict[str, Problem]:
 def _algorithms(given: Any) -> dict[str, Mapping[str, Any]]:
     if not isinstance(given, Mapping):
         names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        return {
-            checks.choice("algorithm", name, ALGORITHMS): {} for name in checks.items("algorithms", names)
-        }
+        return {checks.choice("algorithm", name, ALGORITHMS): {} for name in checks.items("algorithms", names)}
     for label, own in given.items():
         if not isinstance(own, Mapping):
             raise ProblemError(f"algorithms[{show(label)}] must be a dict of settings, not {show(own)}")
@@ -149,6 +139,4 @@ def _algorithms(given: Any) -> dict[str, Mapping[str, Any]]:
 def _seeds(given: Any) -> list[int]:
     if isinstance(given, Real | str) or not isinstance(given, Iterable):
         return list(range(checks.whole("seeds", given, 1, _MOST_RUNS)))
-    return list(
-        dict.fromkeys(checks.whole("seeds", x, 0, 2**32 - 1) for x in checks.items("seeds", list(given)))
-    )
+    return list(dict.fromkeys(checks.whole("seeds", x, 0, 2**32 - 1) for x in checks.items("seeds", list(given))))

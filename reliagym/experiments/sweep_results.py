@@ -1,8 +1,6 @@
 """What a sweep found: tidy rows, their aggregates, and regret curves."""
 
-import csv
 import importlib.util
-import io
 import re
 from collections import defaultdict
 from collections.abc import Mapping
@@ -17,8 +15,8 @@ from reliagym.experiments.plots import regret_curves, save_figure
 from reliagym.experiments.plots.canvas import offscreen
 from reliagym.experiments.workers import Failure
 from reliagym.model import checks
-from reliagym.support.output import StrPath, check_writable, make_folder, write_text
-from reliagym.support.text import printable, spreadsheet_text, table_text
+from reliagym.support.output import StrPath, check_writable, make_folder, write_csv, write_text
+from reliagym.support.text import printable, table_text
 
 _CELL = ("problem", "algorithm", "seed")
 _SCORE = ("value", "certainty_equivalent", "regret", "normalized", "exact", "against")
@@ -33,9 +31,7 @@ def row(cell: tuple[str, str, int], result: Any) -> dict[str, Any]:
     entries = dict.fromkeys(_TABLES["results.csv"]) | dict(zip(_CELL, cell, strict=True))
     if isinstance(result, Failure):
         return entries | {"error": result.message}
-    return (
-        entries | {key: result["score"][key] for key in _SCORE} | {k: result[k] for k in ("steps", "seconds")}
-    )
+    return entries | {key: result["score"][key] for key in _SCORE} | {k: result[k] for k in ("steps", "seconds")}
 
 
 def check_outputs(folder: Path) -> None:
@@ -90,10 +86,8 @@ class SweepResults:
     def save(self, out: StrPath) -> None:
         """Write the tables, the failures' details and, with matplotlib, a picture per problem."""
         folder = make_folder(out)
-        for (name, columns), rows in zip(
-            _TABLES.items(), (self.runs, self.curves, self.summary), strict=True
-        ):
-            _write_csv(folder / name, columns, rows)
+        for (name, columns), rows in zip(_TABLES.items(), (self.runs, self.curves, self.summary), strict=True):
+            write_csv(folder / name, columns, rows)
         (folder / "failures.txt").unlink(missing_ok=True)
         if self.failures:
             lines = (f"{_describe(failure)}\n{failure['details']}\n" for failure in self.failures)
@@ -126,9 +120,7 @@ class SweepResults:
             ]
             for x in self.summary
         ]
-        notes = [
-            "Scores are normalized: 0 is random testing and 1 the optimum. IQM is the interquartile mean."
-        ]
+        notes = ["Scores are normalized: 0 is random testing and 1 the optimum. IQM is the interquartile mean."]
         if any(run["exact"] is False for run in self.runs):
             notes.append("Some scores are simulated, or measured against a bound: see `exact` and `against`.")
         notes += [printable(_describe(failure)) for failure in self.failures]
@@ -154,14 +146,3 @@ def _aggregate(problem: str | None, algorithm: str, scores: list[list[float | No
             "high": high,
         }
     return entries
-
-
-def _write_csv(path: Path, columns: tuple[str, ...], rows: list[dict[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns)
-    writer.writeheader()
-    writer.writerows(
-        {k: spreadsheet_text(x) if isinstance(x, str) else x for k, x in r.items()} for r in rows
-    )
-    # Excel needs a byte-order mark to read anything but ASCII as UTF-8.
-    write_text(path, text.getvalue(), "utf-8" if text.getvalue().isascii() else "utf-8-sig")

@@ -36,7 +36,7 @@ def push_counts(grid: Grid, chain: Chain, start: Ints) -> ExactOutcome:
     others = np.empty((periods + 1, grid.size // grid.shape[0]))  # their law, by the first module's count
     for first in range(periods + 1):
         rest = periods - first + 1
-        slab = (first, *[slice(rest)] * (m - 2))
+        slab: tuple = (first, *[slice(rest)] * (m - 2))
         table = law[slab][..., None] * left[-1][np.maximum(periods - totals[slab], 0)]
         for i in reversed(range(1, m - 1)):
             table = left[i][:rest].T @ table.reshape(rest ** (i - 1), rest, -1)

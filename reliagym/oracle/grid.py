@@ -148,7 +148,7 @@ class Grid:
 
     def _mirror(self, matrix: Floats) -> Floats:
         """From M[x, k] to M[x, x − k]: defects left to defects found, and back."""
-        x, k = np.indices(matrix.shape, sparse=True)
+        x, k = np.ogrid[: len(matrix), : len(matrix)]
         return np.where(k <= x, matrix[x, x - k], self.scale.never)
 
     def _posterior(self, i: int, tests: int) -> Floats:

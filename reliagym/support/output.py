@@ -1,14 +1,17 @@
 """Writing files so that a failure, or Ctrl-C, leaves what was there before."""
 
+import csv
+import io
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from reliagym.support.errors import ProblemError
+from reliagym.support.text import spreadsheet_text
 
 StrPath = str | os.PathLike[str]
 
@@ -74,3 +77,13 @@ def atomic(path: StrPath) -> Iterator[BinaryIO]:
 def write_text(path: StrPath, text: str, encoding: str = "utf-8") -> None:
     with atomic(path) as file:
         file.write(text.encode(encoding))
+
+
+def write_csv(path: StrPath, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """These columns of the rows, with numbers at full precision and text that stays text."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows({key: spreadsheet_text(x) if isinstance(x, str) else x for key, x in row.items()} for row in rows)
+    # Excel needs a byte-order mark to read anything but ASCII as UTF-8.
+    write_text(path, text.getvalue(), "utf-8" if text.getvalue().isascii() else "utf-8-sig")

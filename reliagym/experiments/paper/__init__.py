@@ -10,7 +10,7 @@ from typing import Any
 from reliagym.experiments.paper.claims import Claim
 from reliagym.experiments.paper.studies import STUDIES
 from reliagym.experiments.plots.canvas import library, offscreen, save_figure
-from reliagym.support.output import StrPath, make_folder, write_text
+from reliagym.support.output import StrPath, make_folder, write_csv
 
 HEADER = ("section", "what", "printed", "computed", "verdict")
 
@@ -43,10 +43,8 @@ def reproduce(out: StrPath | None = None) -> Reproduction:
     findings = {section: study() for section, study in STUDIES.items()}
     result = Reproduction([(section, c) for section, (claims, _) in findings.items() for c in claims], [])
     if out is not None:
-        text = io.StringIO()
-        csv.writer(text).writerows([HEADER, *result.rows()])
         result.files.append(Path(out, "table.csv"))
-        write_text(result.files[-1], text.getvalue(), "utf-8-sig")  # the mark tells Excel how to read γ
+        write_csv(result.files[-1], HEADER, (dict(zip(HEADER, row, strict=True)) for row in result.rows()))
         for _, drawings in findings.values():
             for name, draw in drawings.items():
                 result.files.append(Path(out, f"{name}.png"))
