@@ -1,7 +1,5 @@
 """The paper's examples, tables and figures, recomputed."""
 
-import csv
-import io
 from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
