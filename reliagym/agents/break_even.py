@@ -6,6 +6,7 @@ problem is too large, the tester must name the length of the run in advance, and
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -21,6 +22,7 @@ from reliagym.support.arrays import Floats, Ints, log
 
 _MOST_DEFECTS = 1_000
 _LIMITED_WORK = 6 * 10**7  # kernel entries, as in the relaxation
+_LOGARITHMIC_WORK = 3 * 10**6
 _SHELF = 2**26  # numbers kept about posteriors, before starting afresh
 _LEARNING_WORK = 3 * 10**7
 
@@ -44,6 +46,12 @@ class BreakEven(ABC):
     def __call__(self, state: State, rows: Ints, modules: Ints, rungs: Ints) -> Floats:
         """The price for each row of the batch, module and rung."""
 
+    def temper(self, work: float) -> None:
+        """Hold the aversion where its exponentials fit a float, if working in logarithms would be slow."""
+        if work > _LOGARITHMIC_WORK:
+            aversion = min(self.payoff.aversion, 590 / self.payoff.steep.max())
+            self.payoff = replace(self.payoff, aversion=aversion)
+
     def committed(self, modules: Ints, means: Floats) -> Floats:
         """The best gain a test for each rung, from the expected reliability now and after each rung's run."""
         paid = self.payoff(modules, means)
@@ -64,6 +72,7 @@ class Known(BreakEven):
         self._starts = np.full(len(sizes), -1)
         self._starts[tabled] = np.cumsum(sizes[tabled]) - sizes[tabled]
         self._table = np.zeros((self._limited + 1, sizes[tabled].sum() + 1))
+        self.temper(cells[tabled].sum() * min(depth + 1, self.ladder[-1]))
         grid = 128 if cells[tabled].sum() * self.ladder[-1] < 10**6 else 64
         for group in stopping.batches(sizes[tabled], grid):
             self._tabulate(tabled[group], grid)
@@ -189,6 +198,7 @@ class UnknownCounts(UnknownRates):
         self._tabled = sizes <= _MOST_DEFECTS // 2
         work = np.where(self._tabled, caps**2 * sizes * (sizes + 40) / 2, np.inf)
         if len(self.ladder) == problem.horizon and work.sum() <= _LEARNING_WORK:
+            self.temper(work.sum())
             for i, cap in enumerate(caps.tolist()):
                 self._learn(i, cap)
             self._layers.keep()

@@ -192,9 +192,8 @@ def _variations(problem: Problem, first: Payoff, weights: Floats, again: bool) -
         for blur in (0.05, 0.35):
             yield repay(partial(replace, blur=blur))
     if first.aversion or not problem.profile.known:  # a worst case is concave too
-        for aversion in (
-            (first.aversion * 0.75, first.aversion + 8) if again else (first.aversion / 2, 1.5 * first.aversion + 2)
-        ):
+        usual = first.aversion
+        for aversion in (0.75 * usual, usual + 8) if again else (usual / 2, 1.5 * usual + 2):
             yield repay(partial(replace, aversion=aversion))
     if problem.budget is not None and not again:
         for blend in (0.0, 0.3, 0.7, 0.9999):
@@ -203,8 +202,12 @@ def _variations(problem: Problem, first: Payoff, weights: Floats, again: bool) -
         for haste in (0.9, 1.1) if again else (0.6, 0.8, 1.25):
             yield change(haste=haste)
     modules = list(np.eye(m, dtype=bool)) if m > 1 else []
-    for module in modules:
-        yield change(opens=np.where(module, 0, horizon // 2 if again else 3))
+    if not again:
+        for module, period in itertools.product(modules, (3, horizon // 2)):
+            yield change(opens=np.where(module, 0, period))
+    if not again and m <= 5:  # one module goes first, and makes way early for another
+        for leader, heir in itertools.permutations(modules, 2):
+            yield change(opens=np.where(leader, 0, 3), favour=1.3**heir)
     for module in modules:
         yield partial(postpone, module=module, period=0 if again else horizon // 2)
     for module, sign in itertools.product(modules, (-1, 1)):
