@@ -13,7 +13,6 @@ import reliagym as rg
 from reliagym.agents.simulation import simulate
 from reliagym.support.text import table_text
 
-
 PROFILES = {"known": 0.0, "±30%": 0.3}
 COMPARE = """
 import resource, time, reliagym as rg
