@@ -23,7 +23,7 @@ from reliagym.model.profiles import Interval
 from reliagym.model.state import State
 from reliagym.model.utilities import Linear
 from reliagym.oracle.forward import push
-from reliagym.oracle.grid import Grid
+from reliagym.oracle.grid import Grid, fits
 from reliagym.oracle.levels import survey
 from reliagym.oracle.relaxation import relax
 from reliagym.oracle.stopping import Payoff
@@ -155,7 +155,7 @@ def _judge(problem: Problem, aversion: float) -> Callable[[Ranking], Floats] | N
         # Stages are counted from above here, since listing them can take longer than the whole search.
         stages = math.comb(horizon + m, m) if problem.hidden or problem.budget is not None else horizon
         stages = stages if problem.hidden else min(stages, horizon * ((problem.budget or 0) + 1))
-        if stages <= 600 and Grid(problem).work <= _EXACT_WORK:
+        if stages <= 600 and fits(problem) and Grid(problem).work <= _EXACT_WORK:
             return lambda rule: np.array(push(problem, rule).worth()[1:])
     if aversion > 20 * np.sqrt(m) or problem.hidden_rates or problem.defects.max() > 500:
         return None  # samples would miss the outcomes that count, or each would be dear

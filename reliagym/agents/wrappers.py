@@ -14,7 +14,8 @@ class RegretInfo(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     - `optimal_action`;
     - `regret`: the expected utility that the action gave up. Over an episode, its expected sum is the
-      optimal value less the policy's.
+      optimal value less the policy's;
+    - `certainty_equivalent_regret`: the same as a sure reliability, which a small γ does not round to 0.
 
     `next_optimal_action`, also in the `info` of a reset, is for the state just observed. Pass a `solution`
     to share one between environments.
@@ -41,8 +42,10 @@ class RegretInfo(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(action)
         induction = self.solution._rule.main
         best, worths = int(induction.best_actions(stage)[cell]), induction.q_at(stage, cell)
-        regret = max(0.0, float(induction.grid.scale.shortfall(worths[int(action)], worths[best])))
-        info = info | {"optimal_action": best, "regret": regret}
+        scale, taken = induction.grid.scale, min(worths[int(action)], worths[best])
+        sure = scale.certainty_equivalent(worths[best]) - scale.certainty_equivalent(taken)
+        regret = abs(float(scale.shortfall(taken, worths[best])))
+        info = info | {"optimal_action": best, "regret": regret, "certainty_equivalent_regret": float(sure)}
         if not terminated:
             info["next_optimal_action"] = self._best()
         return observation, reward, terminated, truncated, info

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -12,6 +13,7 @@ import typer
 from reliagym.model.loading import load_problem
 from reliagym.model.problem import Problem
 from reliagym.support.errors import ProblemError, show
+from reliagym.support.output import check_writable
 from reliagym.support.text import printable, table_text
 
 ProblemArgument = Annotated[str, typer.Argument(metavar="PROBLEM", help="A preset, a problem file or a module table.")]
@@ -53,6 +55,17 @@ def setting(pair: str) -> tuple[str, Any]:
         with suppress(ValueError, SyntaxError, TypeError, RecursionError):
             return key, parse(text)
     return key, text
+
+
+def check_outputs(inputs: Iterable[str | None], **outputs: str | None) -> None:
+    """Before any long work: each option's file can be written, and is neither an input nor another output."""
+    taken = {os.path.realpath(path): "an input" for path in inputs if path and os.path.exists(path)}
+    for option, path in outputs.items():
+        if path is not None:
+            check_writable(path)
+            if (real := os.path.realpath(path)) in taken:
+                raise ProblemError(f"--{option} {path} would overwrite {taken[real]}: choose another name")
+            taken[real] = f"the same file as --{option}"
 
 
 def say(text: str = "") -> None:

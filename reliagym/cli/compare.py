@@ -6,7 +6,6 @@ import typer
 
 from reliagym.cli import common
 from reliagym.support.errors import require
-from reliagym.support.output import check_writable
 from reliagym.support.resources import configure
 
 EXAMPLE = "reliagym compare tomcat5 --policy index --policy agent.zip --report report.html"
@@ -30,12 +29,8 @@ def command(
     episodes: Annotated[int | None, typer.Option(help="Episodes of a simulation.")] = None,
     seed: common.Seed = 0,
     steps: Annotated[int | None, typer.Option(min=1, help="Training steps for ppo, dqn and a2c.")] = None,
-    sample: Annotated[
-        bool, typer.Option("--sample", help="Score agents by their action probabilities.")
-    ] = False,
-    report: Annotated[
-        str | None, typer.Option(metavar="FILE.html", help="Write a page with pictures.")
-    ] = None,
+    sample: Annotated[bool, typer.Option("--sample", help="Score agents by their action probabilities.")] = False,
+    report: Annotated[str | None, typer.Option(metavar="FILE.html", help="Write a page with pictures.")] = None,
     csv: Annotated[str | None, typer.Option(metavar="FILE.csv", help="Write the table.")] = None,
     threads: common.Threads = None,
     memory_limit: common.MemoryLimit = None,
@@ -46,8 +41,7 @@ def command(
 
     configure(threads=threads, memory_limit=memory_limit)
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
-    for path in filter(None, (report, csv)):
-        check_writable(path)
+    common.check_outputs([problem, *(policy or [])], csv=csv, report=report)
     if report:
         require("matplotlib", "plot", "--report")
     table = compare(

@@ -1,11 +1,9 @@
-import os
 from typing import Annotated
 
 import typer
 
-from reliagym.cli.common import AsJson, note, print_json, say
+from reliagym.cli.common import AsJson, check_outputs, note, print_json, say
 from reliagym.support.errors import ProblemError
-from reliagym.support.output import check_writable
 
 EXAMPLE = "reliagym fit examples/data/log.csv --usage examples/data/usage.csv --horizon 12 --out shop.toml"
 
@@ -13,9 +11,7 @@ EXAMPLE = "reliagym fit examples/data/log.csv --usage examples/data/usage.csv --
 def command(
     log: Annotated[
         str,
-        typer.Argument(
-            metavar="LOG", help="A table with the columns module and found: a row a test, in order."
-        ),
+        typer.Argument(metavar="LOG", help="A table with the columns module and found: a row a test, in order."),
     ],
     first: Annotated[int, typer.Option(help="Fit each module's rows from this one on, counted from 1.")] = 1,
     last: Annotated[int | None, typer.Option(help="Fit each module's rows up to and with this one.")] = None,
@@ -37,12 +33,8 @@ def command(
     """Estimate from a test log how many defects remain in each module."""
     from reliagym.experiments.fitting import fit
 
-    if out is not None:
-        check_writable(out)
-        for source in filter(None, (log, usage)):
-            if os.path.realpath(source) == os.path.realpath(out):
-                raise ProblemError(f"--out {out} would overwrite an input: choose another name")
-    elif usage is not None or horizon is not None:
+    check_outputs([log, usage], out=out)
+    if out is None and (usage is not None or horizon is not None):
         raise ProblemError("--usage and --horizon describe the problem that --out writes: add --out FILE")
     result = fit(log, first=first, last=last)
     if out is not None:

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import typer
 
 from reliagym.cli import common
-from reliagym.support.output import check_writable
 from reliagym.support.resources import configure
 
 EXAMPLE = "reliagym solve paper-robust --adversary fixed --out robust.solution"
@@ -28,8 +27,7 @@ def command(
 
     configure(threads=threads, memory_limit=memory_limit)
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
-    if out:
-        check_writable(out)
+    common.check_outputs([problem], out=out)
     solution = solve(loaded, adversary)
     if out:
         solution.save(out)
@@ -47,9 +45,7 @@ def command(
         for p, weight in zip(solution.worst_profiles, solution.profile_weights, strict=True):
             lines.append(f"Worst profile         {_numbers(p)} with weight {weight:.4f}")
     else:
-        facts["first_action"] = first = solution.action_at(
-            0 * loaded.defects if loaded.hidden else loaded.defects, 0
-        )
+        facts["first_action"] = first = solution.action_at(0 * loaded.defects if loaded.hidden else loaded.defects, 0)
         choice = f"test {loaded.names[first]}" if first < len(loaded.names) else "release"
         lines.append(f"First action          {common.printable(choice)}")
         if loaded.hidden:

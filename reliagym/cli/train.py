@@ -1,6 +1,5 @@
 """reliagym train"""
 
-import os
 import sys
 from contextlib import redirect_stdout
 from typing import Annotated
@@ -8,8 +7,7 @@ from typing import Annotated
 import typer
 
 from reliagym.cli import common
-from reliagym.support.errors import ProblemError, require
-from reliagym.support.output import check_writable
+from reliagym.support.errors import require
 
 EXAMPLE = "reliagym train four-modules --algo ppo --set ent_coef=0.02 --out agent.zip"
 
@@ -39,11 +37,7 @@ def command(
 
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
     settings = dict(map(common.setting, pairs or [])) | ({"tensorboard_log": tensorboard} if tensorboard else {})
-    for path in (out, curve):
-        if path is not None:
-            check_writable(path)
-    if out and curve and os.path.realpath(out) == os.path.realpath(curve):
-        raise ProblemError(f"--out and --curve are the same file, {out}")
+    common.check_outputs([problem], out=out, curve=curve)
     watch = None
     if curve or tensorboard:
         require("stable_baselines3", "rl", "training")

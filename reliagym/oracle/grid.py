@@ -41,11 +41,11 @@ class Grid:
         self._matrices: dict[tuple[int, int], Floats] = {}
         self._posteriors: dict[tuple[int, int], Floats] = {}
         digits = float(np.log10(self.shape).sum())
-        if digits > 15 or len(self.shape) > _MOST_AXES:
-            raise TooLargeError(
-                f"{len(self.shape):,} modules with about 10^{digits:.0f} states do not fit the oracle's "
-                f"tables or the memory limit of {bytes_text(memory_limit())}. {_ADVICE}"
-            )
+        if digits > 15:
+            limit = bytes_text(memory_limit())
+            raise TooLargeError(f"about 10^{digits:.0f} states do not fit the memory limit of {limit}. {_ADVICE}")
+        if len(self.shape) > _MOST_AXES:
+            raise TooLargeError(f"the oracle takes up to {_MOST_AXES} modules, not {len(self.shape):,}. {_ADVICE}")
         self.size = math.prod(self.shape)
 
     # Stages

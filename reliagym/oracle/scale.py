@@ -44,9 +44,13 @@ class Scale:
         """By how much another worth must be higher to count as higher."""
         return self.tie * np.abs(worth)
 
-    def shortfall(self, worth: Any, best: Any) -> Any:
-        """value(best) − value(worth), without the cancellation."""
-        return best - worth
+    def shortfall(self, worth: Any, best: Any, chances: Any = None, level: float = 0.0) -> Any:
+        """value(best) − value(worth) without the cancellation, times the chances, in units of `unit(level)`."""
+        return (best - worth) * (1.0 if chances is None else chances)
+
+    def unit(self, level: float) -> float:
+        """A unit in which losses do not underflow for a policy of this worth."""
+        return 1.0
 
     def excess(self, worth: Any, level: float) -> Any:
         """An affine image of the value that is 0 at this level of worth, and well scaled near it."""
@@ -126,8 +130,11 @@ class LogScale(LossScale):
     def margin(self, worth: Any) -> Any:
         return TIE * (np.abs(worth) + 1)
 
-    def shortfall(self, worth: Any, best: Any) -> Any:
-        return np.exp(-worth) - np.exp(-best)
+    def shortfall(self, worth: Any, best: Any, chances: Any = None, level: float = 0.0) -> Any:
+        return -np.exp(level - worth + (0.0 if chances is None else chances)) * np.expm1(worth - best)
+
+    def unit(self, level: float) -> float:
+        return math.exp(-level)
 
     def excess(self, worth: Any, level: float) -> Any:
         return -np.expm1(np.minimum(level - worth, 600))

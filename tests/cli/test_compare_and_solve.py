@@ -18,9 +18,7 @@ def test_compare_prints_one_json_document(cli, reference):
     expected = reference["core"]["default"]
     assert document["optimum"]["value"] == pytest.approx(expected["optimal"]["value"])
     assert [row["name"] for row in document["policies"]] == ["random", "optimal"]
-    assert {key: document["policies"][0][key] for key in expected["random"]} == pytest.approx(
-        expected["random"]
-    )
+    assert {key: document["policies"][0][key] for key in expected["random"]} == pytest.approx(expected["random"])
 
 
 def test_a_saved_solution_is_a_policy_and_its_name_stays_text(cli, tmp_path, monkeypatch):
@@ -102,3 +100,21 @@ def test_long_work_shows_a_bar_and_stops_on_ctrl_c(tmp_path):
     shown += os.read(screen, 2**16)
     assert b"Solving" in shown and b"Traceback" not in shown
     assert os.listdir(tmp_path) == ["out"] and (tmp_path / "out").read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["compare", "p.toml", "--csv", "./p.toml"],
+        ["compare", "default", "-p", "p.toml", "--report", "p.toml"],
+        ["compare", "default", "--csv", "p.toml", "--report", "p.toml"],
+        ["solve", "p.toml", "--out", "p.toml"],
+        ["train", "p.toml", "--out", "p.toml"],
+    ],
+)
+def test_an_output_never_replaces_an_input_or_another_output(cli, tmp_path, monkeypatch, arguments):
+    monkeypatch.chdir(tmp_path)
+    rg.save_problem("default", "p.toml")
+    run = cli(*arguments)
+    assert run.code == 2 and "would overwrite" in run.err
+    assert rg.load_problem("p.toml") == rg.load_problem("default")

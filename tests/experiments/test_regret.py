@@ -38,3 +38,16 @@ def test_the_wrappers_regrets_add_up_to_the_loss(env_id, problem):
             totals[episode] += info["regret"]
     loss = rg.breakdown(env.unwrapped.problem, lambda o: round(6 * o[-1]) % 2).loss
     assert loss > 0 and abs(totals.mean() - loss) < 4 * totals.std() / 300**0.5
+
+
+@pytest.mark.parametrize("gamma", [0.0019, 1e-4])
+def test_mistakes_show_where_the_utility_underflows(gamma):
+    problem = rg.load_problem("default", gamma=gamma, defects=[10, 5])
+    parts, score = rg.breakdown(problem, "min-defects"), rg.evaluate(problem, "min-defects")
+    best = rg.solve(problem).certainty_equivalent
+    expected = np.exp(-score.certainty_equivalent / gamma) - np.exp(-best / gamma)
+    assert parts.loss == pytest.approx(expected, rel=1e-9, abs=0)
+    assert parts.share_by_period.sum() == pytest.approx(1) and 0 < parts.mistakes[0].share <= 1
+    env = rg.RegretInfo(gym.make("SoftwareTesting-v0", problem=problem))
+    env.reset(seed=0)
+    assert max(env.step(0)[4]["certainty_equivalent_regret"] for _ in range(15)) > 1e-3

@@ -70,3 +70,8 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
         raise KeyboardInterrupt
     check_writable(tmp_path / "result")
     assert os.listdir(tmp_path) == ["result"] and (tmp_path / "result").read_text() == "old"
+
+
+def test_the_fallback_itself_keeps_within_a_tiny_limit():
+    rg.configure(memory_limit="1kB")
+    assert not any(score.exact for score in rg.compare(rg.load_problem("default", horizon=7), episodes=50).values())
