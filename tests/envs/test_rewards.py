@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 
 import reliagym as rg
+from reliagym.envs.rewards import Magnified, make_reward
 from tests.envs.cases import each_problem, make, make_vec, play, play_all
 from tests.strategies import problems
 
@@ -24,9 +25,10 @@ def test_the_shaped_return_is_a_positive_affine_image(problem):
 
 
 @given(problems(options=True) | problems(options=True, priors=True))
-def test_shaped_returns_stay_within_one_and_keep_the_order(problem):
+def test_shaped_returns_stay_below_one_and_keep_the_order(problem):
     terminal, shaped = both_returns(problem)
-    assert np.abs(shaped).max() <= 1 + 1e-9
+    assert shaped.max() <= 1 + 1e-9
+    assert shaped.min() >= (-np.exp(30) if isinstance(make_reward("shaped", problem), Magnified) else -1 - 1e-9)
     assert not ((terminal[:, None] > terminal + 1e-9) & (shaped[:, None] <= shaped)).any()
 
 
@@ -41,3 +43,10 @@ def test_shaping_tells_returns_apart_where_the_utility_rounds_to_one():
     terminal, shaped = both_returns(problem)
     assert np.ptp(terminal) < 1e-15
     assert len(np.unique(shaped)) > 8
+
+
+@pytest.mark.parametrize("gamma", [0.1, 0.04, 0.02])
+def test_likely_endings_stay_apart_at_a_small_gamma(gamma):
+    terminal, shaped = both_returns(rg.load_problem("default", gamma=gamma), 2000)
+    assert shaped.std() > 0.1 and abs(shaped.mean()) < 3
+    assert np.corrcoef(terminal, shaped)[0, 1] == pytest.approx(1, abs=1e-9)

@@ -50,4 +50,4 @@ def test_mistakes_show_where_the_utility_underflows(gamma):
     assert parts.share_by_period.sum() == pytest.approx(1) and 0 < parts.mistakes[0].share <= 1
     env = rg.RegretInfo(gym.make("SoftwareTesting-v0", problem=problem))
     env.reset(seed=0)
-    assert max(env.step(0)[4]["certainty_equivalent_regret"] for _ in range(15)) > 1e-3
+    assert max(env.step(0)[4]["certainty_equivalent_regret"] for _ in range(15)) > gamma / 2

@@ -8,7 +8,7 @@ from reliagym.model.files.documents import FORMATS, Format, check_size, too_deep
 from reliagym.model.files.numerals import Percent, readings
 from reliagym.model.files.text import as_utf8, read_bytes
 from reliagym.model.files.usage import as_limits, as_shares
-from reliagym.model.problem import Problem
+from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.output import StrPath, write_text
 from reliagym.support.resources import bytes_text
@@ -46,9 +46,9 @@ def read_problem(path: StrPath) -> dict[str, Any]:
     return data
 
 
-def save_problem(problem: Problem, path: StrPath, comment: str | None = None) -> None:
+def save_problem(problem: ProblemLike, path: StrPath, comment: str | None = None) -> None:
     """Write a file that `load_problem` reads back as an equal problem. JSON has no place for the comment."""
-    text = file_format(path).write(problem.to_dict(), comment or "")
+    text = file_format(path).write(load_problem(problem).to_dict(), comment or "")
     try:
         check_size(text)
         if len(text.encode()) > limits.PROBLEM_BYTES:
@@ -72,8 +72,7 @@ def _typed(value: Any, key: str = "", depth: int = 0, count: bool = False) -> An
     if isinstance(value, str) and (meanings := sorted(readings(value).values(), key=abs)):
         if len(meanings) > 1:
             raise ProblemError(
-                f"{key} = {show(value)} could mean {meanings[0]:g} or {meanings[1]:.0f}: "
-                "write it as a plain number"
+                f"{key} = {show(value)} could mean {meanings[0]:g} or {meanings[1]:.0f}: write it as a plain number"
             )
         if count and key != "weights" and isinstance(meanings[0], Percent):
             raise ProblemError(f"{key} = {show(value)} is in per cent, but must be a count")
@@ -98,12 +97,7 @@ def _rescaled(path: str, profile: Any) -> Any:
         profile["p"] = shares("profile.p", p)
     elif kind == "scenarios" and isinstance(p, list):
         profile["p"] = [shares(f"profile.p[{k}]", each) for k, each in enumerate(p)]
-    elif (
-        kind == "interval"
-        and usable(lower)
-        and usable(upper)
-        and len(profile["lower"]) == len(profile["upper"])
-    ):
+    elif kind == "interval" and usable(lower) and usable(upper) and len(profile["lower"]) == len(profile["upper"]):
         profile["lower"], profile["upper"] = as_limits(path, "profile", profile["lower"], profile["upper"])
     elif kind == "ellipsoid" and usable(profile.get("center")) and sum(profile["center"]) < 1.5:
         # Only rounding: a centre in per cent would leave the covariance's unit in doubt.
