@@ -82,9 +82,7 @@ def speed_rows():
     jobs |= {name: partial(solve, rg.load_problem(FOUR, profile=each)) for name, each in PROFILES.items()}
     jobs |= {name: partial(rg.evaluate, FOUR, name) for name in HEURISTICS}
     times, values = race(jobs, 8)
-    peers, answers = race(
-        {"QuantEcon": partial(quantecon_solve, FOUR), "NumPy": partial(numpy_solve, FOUR)}, 2
-    )
+    peers, answers = race({"QuantEcon": partial(quantecon_solve, FOUR), "NumPy": partial(numpy_solve, FOUR)}, 2)
     ours = min(times["ours"], race({"": jobs["ours"]}, 8)[0][""])
     for (name, seconds), target in zip(peers.items(), (50, 8), strict=True):
         if abs(answers[name] - values["ours"]) > 1e-12:

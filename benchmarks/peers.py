@@ -31,9 +31,7 @@ def quantecon_solve(problem):
     size, m = terminal.size, len(matrices)
     blocks = []
     for i, matrix in enumerate(matrices):
-        before, after = (
-            sparse.identity(int(np.prod(part))) for part in (terminal.shape[:i], terminal.shape[i + 1 :])
-        )
+        before, after = (sparse.identity(int(np.prod(part))) for part in (terminal.shape[:i], terminal.shape[i + 1 :]))
         blocks.append(sparse.kron(sparse.kron(before, sparse.coo_matrix(matrix), "coo"), after, "csr"))
     states, actions = np.divmod(np.arange(size * m), m)  # in the order that DiscreteDP need not sort
     transitions = sparse.vstack(blocks, "csr")[actions * size + states]

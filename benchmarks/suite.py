@@ -22,9 +22,7 @@ def main() -> None:
             plan.certainty_equivalent,
         )
         states = math.prod((problem.defects + 1).tolist())
-        rows.append(
-            [name, f"{states:,}", *(f"{x:z.4f}" for x in (*figures, plan.regret)), f"{plan.normalized:.3f}"]
-        )
+        rows.append([name, f"{states:,}", *(f"{x:z.4f}" for x in (*figures, plan.regret)), f"{plan.normalized:.3f}"])
     header = ["problem", "states", "optimum", "random", "best module", "plan", "adapting", "plan, normalized"]
     print(table_text(header, rows))
 

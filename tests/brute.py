@@ -32,17 +32,11 @@ class Brute:
 
     def final(self, removed, tests):
         total = Decimal(0)
-        for cells in itertools.product(
-            *(self.belief(i, removed[i], tests[i]).items() for i in range(self.m))
-        ):
-            r = np.array(
-                [(1 - theta) ** x for theta, (x, _) in zip(self.problem.detection, cells, strict=True)]
-            )
+        for cells in itertools.product(*(self.belief(i, removed[i], tests[i]).items() for i in range(self.m))):
+            r = np.array([(1 - theta) ** x for theta, (x, _) in zip(self.problem.detection, cells, strict=True)])
             delivered = Decimal(float(self.problem.profile.worst(r) @ r))
             utility = (
-                -(-delivered / self.gamma).exp()
-                if self.gamma
-                else Decimal(self.problem.utility(float(delivered)))
+                -(-delivered / self.gamma).exp() if self.gamma else Decimal(self.problem.utility(float(delivered)))
             )
             total += math.prod(w for _, w in cells) * utility
         return total
@@ -88,11 +82,7 @@ class Brute:
     def equivalent(self, compute):
         with localcontext(prec=60):
             value = compute()
-            return (
-                float(-self.gamma * (-value).ln())
-                if self.gamma
-                else self.problem.utility.inverse(float(value))
-            )
+            return float(-self.gamma * (-value).ln()) if self.gamma else self.problem.utility.inverse(float(value))
 
 
 def power(base, exponent):

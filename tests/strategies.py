@@ -50,6 +50,4 @@ def problems(draw, modules=3, defects=5, horizon=5, utility=utilities, options=F
         keys["budget"] = draw(st.integers(min(table["cost"] for table in tables), 9))
     if options and draw(st.booleans()):
         keys["release"] = {"delay_cost": draw(st.sampled_from([0, 0.002, 0.03]))}
-    return rg.Problem(
-        draw(st.integers(1, horizon)), tables, draw(profiles(m, **kinds)), draw(utility), **keys
-    )
+    return rg.Problem(draw(st.integers(1, horizon)), tables, draw(profiles(m, **kinds)), draw(utility), **keys)

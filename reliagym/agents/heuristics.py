@@ -23,9 +23,7 @@ class Random(Chain):
     def __init__(self, problem: Problem, weights: Any = None) -> None:
         super().__init__(problem)
         m = len(problem.modules)
-        self.weights = (
-            np.full(m, 1 / m) if weights is None else np.array(checks.shares("weights", weights, m))
-        )
+        self.weights = np.full(m, 1 / m) if weights is None else np.array(checks.shares("weights", weights, m))
 
     def rows(self, last: Ints) -> Floats:
         return np.tile(self.weights, (len(last), 1))
@@ -50,9 +48,7 @@ class Markov(Chain):
         self._transition = None  # the default is not written out: it would have m² entries
         if transition is not None:
             rows = checks.items("transition", transition, m)
-            self._transition = np.array(
-                [checks.shares(f"transition[{i}]", row, m) for i, row in enumerate(rows)]
-            )
+            self._transition = np.array([checks.shares(f"transition[{i}]", row, m) for i, row in enumerate(rows)])
 
     def rows(self, last: Ints) -> Floats:
         if self._transition is None:

@@ -125,12 +125,8 @@ class _Enumerated(Rule):
     def _worth(self, i: int, left: Ints, r: Floats) -> Floats:
         problem, scale = self.problem, self._scale
         if i not in self._matrices:
-            self._matrices[i] = scale.survival(
-                int(problem.defects[i]), problem.detection[i] * problem.fixes[i]
-            )
+            self._matrices[i] = scale.survival(int(problem.defects[i]), problem.detection[i] * problem.fixes[i])
         counts = np.arange(left.max(initial=0) + 1)
         after = np.repeat(r[:, None], len(counts), axis=1)
         after[:, :, i] = module_reliability(counts, problem.detection[i])
-        return scale.mean(
-            self._matrices[i][left, : len(counts)], scale.worth(problem.profile.reliability(after))
-        )
+        return scale.mean(self._matrices[i][left, : len(counts)], scale.worth(problem.profile.reliability(after)))

@@ -27,10 +27,7 @@ class Sample(ListedOutcome):
     delays: Floats  # the delay cost of each episode
 
     def returns(self, profile: Profile | None = None) -> Floats:
-        return (
-            self.problem.utility((profile or self.problem.profile).reliability(self.reliabilities))
-            - self.delays
-        )
+        return self.problem.utility((profile or self.problem.profile).reliability(self.reliabilities)) - self.delays
 
 
 def default_episodes(problem: Problem, policy: Policy) -> int:
@@ -62,9 +59,7 @@ def simulate(
     with seeded_globals(seed), progress("Simulating", episodes * problem.horizon) as advance:
         for batch in _batches(problem, episodes, start, truth, policy.alone):
             n, m = batch.left.shape
-            state = (
-                Truth(**vars(batch.state), defects=batch.left, rate=batch.rate) if informed else batch.state
-            )
+            state = Truth(**vars(batch.state), defects=batch.left, rate=batch.rate) if informed else batch.state
             runs, memory = np.zeros(n * m, np.int64), None
             while not batch.done.all():
                 actions, memory = policy.step(state, memory, choices)
@@ -72,9 +67,7 @@ def simulate(
                 cells = np.arange(0, n * m, m) + np.minimum(actions, m - 1)
                 names = 2 * ((first * m + cells) * problem.horizon + runs[cells])
                 runs[cells[batch.testing(actions)]] += 1
-                batch.advance(
-                    actions, _uniform(key, names if batch.draws == n else np.append(names, names + 1))
-                )
+                batch.advance(actions, _uniform(key, names if batch.draws == n else np.append(names, names + 1)))
                 advance(n)
             reliabilities.append(batch.reliabilities())
             periods.append(batch.state.period - batch.start.period)

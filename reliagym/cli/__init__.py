@@ -65,9 +65,7 @@ def run(arguments: Sequence[str]) -> int:
             note(f"error: {error}")
             return 2
         except MemoryError:
-            note(
-                "error: out of memory: try a smaller problem, or a lower --memory-limit so that it is simulated"
-            )
+            note("error: out of memory: try a smaller problem, or a lower --memory-limit so that it is simulated")
             return 2
         except KeyboardInterrupt:
             return 130

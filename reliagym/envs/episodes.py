@@ -72,9 +72,7 @@ class Episodes:
         self.found[rows], self.done[rows] = 0, False
         if self.problem.hidden:
             state.tests[rows], state.exposure[rows] = start.tests, start.exposure
-            histories = zip(
-                self.problem.defects - start.left[0], start.tests[0], start.exposure[0], strict=True
-            )
+            histories = zip(self.problem.defects - start.left[0], start.tests[0], start.exposure[0], strict=True)
             count = len(self.done[rows])
             for i, (belief, history) in enumerate(zip(beliefs(self.problem), histories, strict=True)):
                 self.left[rows, i], self.rate[rows, i] = belief.sample(rng.random(count), *history)

@@ -124,9 +124,7 @@ class SoftwareTestingVectorEnv(VectorEnv):
         final_info = {key: ended.copy() if key.startswith("_") else value for key, value in info.items()}
         self._restart(ended)
         info = self._info(self._all)
-        info.update(
-            final_obs=final_obs, _final_obs=ended.copy(), final_info=final_info, _final_info=ended.copy()
-        )
+        info.update(final_obs=final_obs, _final_obs=ended.copy(), final_info=final_info, _final_info=ended.copy())
         return self._episodes.observe(), info
 
     def action_masks(self) -> Bools:

@@ -25,9 +25,7 @@ def bootstrap_interval(strata: Sequence[Sequence[float]]) -> tuple[float, float]
         return None
     rng = np.random.default_rng(0)
     means = [
-        interquartile_mean(
-            np.hstack([rng.choice(np.sort(scores), (_BATCH, len(scores))) for scores in strata])
-        )
+        interquartile_mean(np.hstack([rng.choice(np.sort(scores), (_BATCH, len(scores))) for scores in strata]))
         for _ in range(_RESAMPLES // _BATCH)
     ]
     low, high = np.quantile(means, [0.025, 0.975])

@@ -58,8 +58,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         modules = [
-            asdict(module)
-            | {"remaining_interval": module.remaining_interval and [*module.remaining_interval]}
+            asdict(module) | {"remaining_interval": module.remaining_interval and [*module.remaining_interval]}
             for module in self.modules
         ]
         return {"level": removal.LEVEL, "modules": modules, "notes": list(self.notes)}
@@ -104,9 +103,7 @@ class Fit:
         rate, mean, spread = equivalent(self._finds, horizon / len(names))
         spread *= np.where([module.poor_fit for module in tested], np.maximum(self._dispersion, 1), 1)
         spread = np.clip(spread, [_SPREADS[0] if module.reason else 0 for module in tested], _SPREADS[1])
-        laws = dict(
-            zip((module.name for module in tested), zip(rate, mean, spread, strict=True), strict=True)
-        )
+        laws = dict(zip((module.name for module in tested), zip(rate, mean, spread, strict=True), strict=True))
         typical = (np.median(rate), min(np.median(mean + self._finds.k), limits.DEFECTS / 4), _SPREADS[1])
         if unsure := [module.name for module in tested if module.reason]:
             notes.append(
@@ -138,9 +135,7 @@ def fit(log: LogLike, *, first: int = 1, last: int | None = None) -> Fit:
         raise ProblemError(f"{log_.path} has no test to fit")
     numbers = row_numbers(log_)
     if (longest := int(numbers.max())) < first:
-        raise ProblemError(
-            f"{log_.path}: no module has a row {show(first)}: the most that any has is {longest}"
-        )
+        raise ProblemError(f"{log_.path}: no module has a row {show(first)}: the most that any has is {longest}")
     last = min(last or longest, longest)
     chosen = (first <= numbers) & (numbers <= last)
     tested, module = np.unique(log_.module[chosen], return_inverse=True)
@@ -157,9 +152,7 @@ def fit(log: LogLike, *, first: int = 1, last: int | None = None) -> Fit:
     return Fit(tuple(modules), tuple(notes), finds, dispersion, mark(log_, last))
 
 
-def _module_fit(
-    name: str, finds: removal.Finds, best: removal.Estimates, p_value: float, i: int
-) -> ModuleFit:
+def _module_fit(name: str, finds: removal.Finds, best: removal.Estimates, p_value: float, i: int) -> ModuleFit:
     tests, found, left = int(finds.n[i]), int(finds.k[i]), int(best.remaining[i])
     figures: dict[str, Any] = {}
     if best.identified[i]:
@@ -174,9 +167,7 @@ def _module_fit(
     else:
         figures["reason"] = "the finds do not yet fall clearly enough to bound it"
     tried = not math.isnan(p_value)
-    return ModuleFit(
-        name, tests, found, **figures, p_value=p_value if tried else None, poor_fit=p_value < POOR_FIT
-    )
+    return ModuleFit(name, tests, found, **figures, p_value=p_value if tried else None, poor_fit=p_value < POOR_FIT)
 
 
 def _notes(modules: list[ModuleFit]) -> list[str]:

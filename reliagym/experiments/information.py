@@ -55,9 +55,7 @@ def _estimated_cost(judge: Judge) -> NotKnowing | None:
         return None
     best, worse = informed.worth()[1], plain.worth()[1]
     error = (informed.returns() - plain.returns()).std(ddof=1) / np.sqrt(episodes)
-    return NotKnowing(
-        best, best - worse, False, float(error / max(problem.utility.slope(max(worse, 0)), 1e-300))
-    )
+    return NotKnowing(best, best - worse, False, float(error / max(problem.utility.slope(max(worse, 0)), 1e-300)))
 
 
 class _Greedy(FirstOrder):

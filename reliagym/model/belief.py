@@ -58,9 +58,7 @@ class Belief:
         logs -= logs.max(axis=(1, 2), keepdims=True)
         return logs - log_sum_exp(logs, axis=(1, 2))[:, None, None]
 
-    def expect(
-        self, function: Callable[[Any, Any], Floats], found: Ints, tests: Ints, exposure: Ints
-    ) -> Floats:
+    def expect(self, function: Callable[[Any, Any], Floats], found: Ints, tests: Ints, exposure: Ints) -> Floats:
         """The posterior mean of `function(left, rate)`, which may add axes at the end."""
         means, step = [], max(1, _CELLS // (len(self.counts) * len(self.rates)))
         for start in range(0, len(found), step):
@@ -102,9 +100,7 @@ def posterior_mean(
     exposure, tests, found, owners = keys[:, order[new]]
     groups = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
     each = beliefs(problem)
-    means = np.concatenate(
-        [each[owners[g[0]]].expect(function, found[g], tests[g], exposure[g]) for g in groups]
-    )
+    means = np.concatenate([each[owners[g[0]]].expect(function, found[g], tests[g], exposure[g]) for g in groups])
     result = np.empty((len(order), *means.shape[1:]))
     result[order] = means[np.cumsum(new) - 1]
     return result

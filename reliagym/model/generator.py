@@ -25,9 +25,7 @@ def random_problem(
     m = checks.whole("modules", modules, 1, limits.MODULES)
     spread = checks.number("uncertainty", uncertainty, 0, 1)
     fewest, most = sorted(checks.whole("defects", x) for x in checks.items("defects", defects, 2, "end"))
-    rates = sorted(
-        checks.number("detection", x, 0, 1) for x in checks.items("detection", detection, 2, "end")
-    )
+    rates = sorted(checks.number("detection", x, 0, 1) for x in checks.items("detection", detection, 2, "end"))
     # NumPy promises to keep RandomState's streams, so a seed names one problem for good.
     rng = np.random.RandomState(checks.whole("seed", seed, 0, 2**32 - 1))
     counts = rng.randint(fewest, most + 1, m)

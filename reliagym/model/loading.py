@@ -35,9 +35,7 @@ def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem
     if isinstance(source, Mapping):
         return _build(source, overrides)
     if not isinstance(source, str | os.PathLike):
-        raise ProblemError(
-            f"a problem must be a Problem, a preset's name, a path or a dict, not {show(source)}"
-        )
+        raise ProblemError(f"a problem must be a Problem, a preset's name, a path or a dict, not {show(source)}")
     path = os.fspath(source)
     if isinstance(source, str) and not os.path.isfile(path) and not any(mark in path for mark in "./\\"):
         raise unknown("preset", path, PRESETS)
@@ -57,14 +55,10 @@ def _read(path: str, has_horizon: bool) -> dict[str, Any]:
         data = modules.read_modules(path)
     except ProblemError as error:
         if os.path.isfile(path) and not path.lower().endswith((".csv", ".tsv", ".xlsx")):
-            raise ProblemError(
-                f"{error} (only a .toml, .json or .yaml file is read as a problem file)"
-            ) from None
+            raise ProblemError(f"{error} (only a .toml, .json or .yaml file is read as a problem file)") from None
         raise
     if not has_horizon:
-        raise ProblemError(
-            f"{path}: a module table has no horizon; give one, as in --horizon 20 or horizon=20"
-        )
+        raise ProblemError(f"{path}: a module table has no horizon; give one, as in --horizon 20 or horizon=20")
     return data
 
 

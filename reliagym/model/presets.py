@@ -8,13 +8,9 @@ from reliagym.model.generator import random_problem
 from reliagym.model.problem import Problem
 
 
-def _problem(
-    horizon: int, modules: dict[str, tuple[Any, Any]] | list, profile: Any, gamma: float = 0
-) -> Problem:
+def _problem(horizon: int, modules: dict[str, tuple[Any, Any]] | list, profile: Any, gamma: float = 0) -> Problem:
     rows = modules.items() if isinstance(modules, dict) else ((None, pair) for pair in modules)
-    tables = [
-        {"defects": x, "detection": theta} | ({"name": name} if name else {}) for name, (x, theta) in rows
-    ]
+    tables = [{"defects": x, "detection": theta} | ({"name": name} if name else {}) for name, (x, theta) in rows]
     return Problem(horizon, tables, profile, {"kind": "exponential", "gamma": gamma} if gamma else "linear")
 
 
@@ -44,9 +40,7 @@ def _graded(modules: int = 3, length: int = 1, gamma: float = 0, uncertainty: fl
     """
     rows = [(x * length, round(1 - (1 - theta) ** (1 / length), 4)) for x, theta in _GRADED_MODULES[:modules]]
     p = [share / sum(_GRADED_USAGE[:modules]) for share in _GRADED_USAGE[:modules]]
-    ranges = _between(
-        *([round(min(share * (1 + sign * uncertainty), 1), 4) for share in p] for sign in (-1, 1))
-    )
+    ranges = _between(*([round(min(share * (1 + sign * uncertainty), 1), 4) for share in p] for sign in (-1, 1)))
     return _problem(4 * modules * length, rows, ranges if uncertainty else p, gamma)
 
 
@@ -68,9 +62,7 @@ PRESETS: dict[str, Callable[[], Problem]] = {
     "paper-objective": partial(_problem, 40, [(40, 0.015), (50, 0.02)], [0.2, 0.8]),
     "paper-robust": partial(_problem, 40, [(40, 0.025), (25, 0.04)], _between([0.48, 0.38], [0.62, 0.52])),
     "paper-risk": partial(_problem, 15, [(30, 0.1), (20, 0.2)], [0.4, 0.6], 0.1),
-    "four-modules": partial(
-        _problem, 30, [(20, 0.1), (15, 0.2), (25, 0.05), (12, 0.3)], [0.3, 0.3, 0.25, 0.15]
-    ),
+    "four-modules": partial(_problem, 30, [(20, 0.1), (15, 0.2), (25, 0.05), (12, 0.3)], [0.3, 0.3, 0.25, 0.15]),
     "tomcat5": partial(_problem, 48, _TOMCAT, _TOMCAT_USAGE),
     "hidden": partial(_problem, 15, [({"mean": 30, "sd": 8}, 0.1), ({"mean": 20, "sd": 8}, 0.2)], [0.5, 0.5]),
     "large-100": partial(random_problem, 100),

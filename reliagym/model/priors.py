@@ -74,9 +74,7 @@ def _parse(name: str, value: Any, check: Any, law: Any, high: int, most_values: 
     if len(set(values)) < len(values):
         raise ProblemError(f"{name}.values repeats a value: {show(values)}")
     weights = checks.items(f"{name}.weights", value["weights"], len(values), per="value")
-    pairs = sorted(
-        pair for pair in zip(values, checks.shares(f"{name}.weights", weights), strict=True) if pair[1]
-    )
+    pairs = sorted(pair for pair in zip(values, checks.shares(f"{name}.weights", weights), strict=True) if pair[1])
     return Prior(tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs))
 
 
@@ -96,9 +94,7 @@ def _count_law(name: str, mean: float, sd: float) -> tuple[Any, Floats]:
     weights /= weights.sum()
     kept = (np.cumsum(weights) > _TAIL) & (np.cumsum(weights[::-1])[::-1] > _TAIL)
     if counts[kept][-1] > limits.DEFECTS or abs(weights @ counts - mean) > 1e-4 * mean:
-        raise ProblemError(
-            f"{name}: mean {mean:g} and sd {sd:g} reach past the limit of {limits.DEFECTS:,} defects"
-        )
+        raise ProblemError(f"{name}: mean {mean:g} and sd {sd:g} reach past the limit of {limits.DEFECTS:,} defects")
     return counts[kept], weights[kept]
 
 
@@ -122,8 +118,7 @@ def _rate_law(name: str, mean: float, sd: float) -> tuple[Floats, Floats]:
     size = mean * (1 - mean) / sd**2 - 1
     if size <= 1e-6:
         raise ProblemError(
-            f"{name}.sd must be below {math.sqrt(mean * (1 - mean)):.4g} "
-            f"for a rate with mean {mean:g}, not {sd:g}"
+            f"{name}.sd must be below {math.sqrt(mean * (1 - mean)):.4g} for a rate with mean {mean:g}, not {sd:g}"
         )
     a, b, k = mean * size, (1 - mean) * size, np.arange(1, _RATE_NODES)
     odd = np.append(mean, (a + k) * (size + k - 1) / ((size + 2 * k - 1) * (size + 2 * k)))

@@ -73,9 +73,7 @@ class Problem:
         checks.items("profile", self.profile.nominal, len(self.modules))
         if self.budget is not None:
             if self.budget < self.costs.min():
-                raise ProblemError(
-                    f"budget {self.budget} buys no test: the cheapest costs {self.costs.min()}"
-                )
+                raise ProblemError(f"budget {self.budget} buys no test: the cheapest costs {self.costs.min()}")
             if self.budget // self.cost_step > limits.BUDGET_STEPS:
                 raise ProblemError(
                     f"budget {self.budget:,} is over {limits.BUDGET_STEPS:,} times the costs' common "
@@ -214,9 +212,7 @@ def _parse_module(i: int, entry: Any) -> Module:
     keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost"])
     name = keys.get("name", f"module {i + 1}")
     if not isinstance(name, str) or not name.strip() or len(name) > limits.NAME_LENGTH:
-        raise ProblemError(
-            f"{where}.name must be text of 1 to {limits.NAME_LENGTH:,} characters, not {show(name)}"
-        )
+        raise ProblemError(f"{where}.name must be text of 1 to {limits.NAME_LENGTH:,} characters, not {show(name)}")
     if any("\ud800" <= character <= "\udfff" for character in name):
         raise ProblemError(f"{where}.name {show(name)} is not valid Unicode")
     return Module(

@@ -202,9 +202,7 @@ class Interval(Profile):
             rank = np.full(len(room), 2.0)
             rank[free] = full
             if (rest := spare - room[rank == 0].sum()) >= -1e-12:
-                ranks += [
-                    np.where(np.arange(len(room)) == i, 1, rank) for i in free if room[i] >= rest - 1e-12
-                ]
+                ranks += [np.where(np.arange(len(room)) == i, 1, rank) for i in free if room[i] >= rest - 1e-12]
         points = self.worst(np.array(ranks)) if ranks else self.nominal[None]
         return points[np.unique(points.round(13), axis=0, return_index=True)[1]]
 
@@ -223,10 +221,7 @@ class Ellipsoid(Profile):
         m = checks.whole("the number of modules under an ellipsoid", len(center), 1, limits.ELLIPSOID_MODULES)
         rows = checks.items("profile.covariance", self.covariance, m)
         matrix = np.array(
-            [
-                checks.numbers(f"profile.covariance[{i}]", row, -(10**9), 10**9, m)
-                for i, row in enumerate(rows)
-            ]
+            [checks.numbers(f"profile.covariance[{i}]", row, -(10**9), 10**9, m) for i, row in enumerate(rows)]
         )
         if np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
             raise ProblemError(f"profile.covariance must be symmetric, not {show(rows)}")
@@ -234,8 +229,7 @@ class Ellipsoid(Profile):
         least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
         if least <= max(1e-13 * most, 1e-100):
             raise ProblemError(
-                f"profile.covariance must be positive definite, but {show(rows)} "
-                f"has the eigenvalue {least:.3g}"
+                f"profile.covariance must be positive definite, but {show(rows)} has the eigenvalue {least:.3g}"
             )
         radius = checks.number("profile.radius", self.radius, 0, 10**9)
         kinds.settle(self, center=center, covariance=tuple(map(tuple, matrix.tolist())), radius=radius)
@@ -255,9 +249,7 @@ class Ellipsoid(Profile):
 
     def worst(self, r: Floats) -> Floats:
         columns = np.moveaxis(r, -1, 0)
-        return np.moveaxis(
-            self._cut.minimise(columns.reshape(len(columns), -1)).reshape(columns.shape), 0, -1
-        )
+        return np.moveaxis(self._cut.minimise(columns.reshape(len(columns), -1)).reshape(columns.shape), 0, -1)
 
 
 KINDS = {kind.kind: kind for kind in (Point, Scenarios, Interval, Ellipsoid)}

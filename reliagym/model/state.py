@@ -63,9 +63,7 @@ def first_stage(problem: Problem) -> Stage:
 
 
 def observation_size(problem: Problem) -> int:
-    return (
-        len(problem.modules) * (1 + problem.hidden + problem.hidden_rates) + 1 + (problem.budget is not None)
-    )
+    return len(problem.modules) * (1 + problem.hidden + problem.hidden_rates) + 1 + (problem.budget is not None)
 
 
 def observe(problem: Problem, state: State) -> Floats:
@@ -87,9 +85,7 @@ def decode(problem: Problem, observations: Any) -> State:
     shares = np.atleast_2d(np.asarray(observations, float))
     size, m, horizon = observation_size(problem), len(problem.modules), problem.horizon
     if shares.shape[1:] != (size,):
-        raise ProblemError(
-            f"an observation of this problem has shape ({size},), not {np.shape(observations)}"
-        )
+        raise ProblemError(f"an observation of this problem has shape ({size},), not {np.shape(observations)}")
     if not ((shares >= 0) & (shares <= 1)).all():
         raise ProblemError("an observation must lie in [0, 1]: pass it as the environment gave it")
 
@@ -100,13 +96,9 @@ def decode(problem: Problem, observations: Any) -> State:
     tests = exposure = left[:, :0]
     if problem.hidden:
         tests = count(slice(m, 2 * m), horizon)
-        exposure = (
-            count(slice(2 * m, 3 * m), problem.defects * horizon) if problem.hidden_rates else tests * left
-        )
+        exposure = count(slice(2 * m, 3 * m), problem.defects * horizon) if problem.hidden_rates else tests * left
         left = problem.defects - left
     if problem.budget is None:
         return State(left, horizon - count(-1, horizon), np.zeros(len(left), np.int64), tests, exposure)
     steps = np.rint((1 - shares[:, -1]) * problem.budget / problem.cost_step).astype(np.int64)
-    return State(
-        left, horizon - count(-2, horizon), problem.budget - steps * problem.cost_step, tests, exposure
-    )
+    return State(left, horizon - count(-2, horizon), problem.budget - steps * problem.cost_step, tests, exposure)

@@ -27,9 +27,7 @@ def worths_under(outcome: Outcome, profiles: Floats) -> Floats:
     """The worth of the outcome under each row of `profiles`."""
     scale = outcome.scale
     batches = np.array_split(profiles, -(-len(profiles) // 64))
-    parts = [
-        np.concatenate([scale.mean(c, scale.worth(ps @ r.T)) for ps in batches]) for c, r in outcome.rows()
-    ]
+    parts = [np.concatenate([scale.mean(c, scale.worth(ps @ r.T)) for ps in batches]) for c, r in outcome.rows()]
     worths = scale.mean(np.full(len(parts), scale.surely), np.transpose(parts))
     return scale.pay(worths, outcome.problem.delay_cost * outcome.periods)
 
@@ -40,15 +38,11 @@ def worst_fixed(outcome: Outcome) -> Worst:
     linear = isinstance(utility, Linear)
     if not (linear or profile.known or utility.concave):
         raise ProblemError("adversary='fixed' is not supported with a utility that is not concave")
-    corners = (
-        profile.worst(mean_reliabilities(outcome))[None] if linear or profile.known else profile.corners()
-    )
+    corners = profile.worst(mean_reliabilities(outcome))[None] if linear or profile.known else profile.corners()
     candidates = _descend(outcome) if corners is None else corners
     worths = worths_under(outcome, candidates)
     floor = least = float(worths.min())
-    if (
-        corners is None
-    ):  # an adversary that sees the final state, or that has the whole box, does no less harm
+    if corners is None:  # an adversary that sees the final state, or that has the whole box, does no less harm
         floor, box = outcome.summary()[0], Interval(*map(tuple, profile.box)).corners()
         floor = min(least, floor if box is None else max(floor, float(worths_under(outcome, box).min())))
     return Worst(candidates[worths.argmin()], least, floor)

@@ -135,9 +135,7 @@ def _blend(outcomes: list[Any], weights: Floats) -> Any:
     first = outcomes[0]
     if not isinstance(first, ListedOutcome):
         return blend([outcomes[k] for k in np.flatnonzero(weights)], weights[weights > 0])
-    periods, means = (
-        np.tensordot(weights, [getattr(o, k) for o in outcomes], 1) for k in ("periods", "reliabilities")
-    )
+    periods, means = (np.tensordot(weights, [getattr(o, k) for o in outcomes], 1) for k in ("periods", "reliabilities"))
     return ListedOutcome(first.problem, first.tests_by_module, float(periods), means)
 
 

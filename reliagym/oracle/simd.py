@@ -63,9 +63,7 @@ class _Code:
 
     def store(self, pointer: Any, index: Any, mask: Any, vector: Any) -> None:
         name = f"llvm.masked.store.v{WIDTH}{vector.type.element.intrinsic_name}.p0"
-        self.call(
-            name, ir.VoidType(), vector, self.address(pointer, index, vector.type.element), _INT(1), mask
-        )
+        self.call(name, ir.VoidType(), vector, self.address(pointer, index, vector.type.element), _INT(1), mask)
 
     def fma(self, a: Any, b: Any, c: Any) -> Any:
         return self.call(f"llvm.fmuladd.v{WIDTH}f64", _VECTOR, a, b, c)
@@ -80,9 +78,7 @@ def _each_vector(write: Callable[..., Any], *arguments: Any, returns: bool = Tru
         result = ir.ArrayType(_VECTOR, lanes.vectors)(None)
         for j in range(lanes.vectors):
             pairs = zip(values, arguments, strict=True)
-            vector = write(
-                _Code(builder, j), *(builder.extract_value(x, j) if t == lanes else x for x, t in pairs)
-            )
+            vector = write(_Code(builder, j), *(builder.extract_value(x, j) if t == lanes else x for x, t in pairs))
             result = builder.insert_value(result, vector, j) if returns else context.get_dummy_value()
         return result
 
@@ -170,9 +166,7 @@ def where_marked(_: Any, lanes: Any, marks: Any, index: Any, count: Any, mark: A
 def mark_higher(_: Any, new: Any, old: Any, tie: Any, marks: Any, index: Any, count: Any, mark: Any) -> Any:
     """Write `mark` into `marks` for the lanes where new > old + tie · |old|."""
 
-    def write(
-        code: _Code, new: Any, old: Any, tie: Any, marks: Any, index: Any, count: Any, mark: Any
-    ) -> None:
+    def write(code: _Code, new: Any, old: Any, tie: Any, marks: Any, index: Any, count: Any, mark: Any) -> None:
         enough = code.fma(code.splat(tie), code.call(f"llvm.fabs.v{WIDTH}f64", _VECTOR, old), old)
         higher = code.ir.and_(code.ir.fcmp_ordered(">", new, enough), code.first(count))
         code.store(marks, index, higher, code.splat(code.ir.trunc(mark, ir.IntType(8))))

@@ -89,9 +89,7 @@ class Solution:
         """For each action, the value of taking it now and acting optimally afterwards."""
         stage, cells = self._locate(defects, period, budget, tests, acting=True)
         worths = self._rule.induction(stage).q_at(stage, cells)
-        return (self._grid.scale.certainty_equivalent if certainty_equivalent else self._grid.scale.value)(
-            worths
-        )
+        return (self._grid.scale.certainty_equivalent if certainty_equivalent else self._grid.scale.value)(worths)
 
     def save(self, path: StrPath) -> None:
         """Write a file that `load_solution` opens. It holds no pickle."""
@@ -111,25 +109,19 @@ class Solution:
         except (TypeError, ValueError):
             counts = np.empty(0)
         if counts.shape[-1:] != (m,) or not (np.clip(counts.round(), 0, problem.defects) == counts).all():
-            raise ProblemError(
-                f"defects must be whole numbers from 0 to {show(problem.defects)}, not {show(defects)}"
-            )
+            raise ProblemError(f"defects must be whole numbers from 0 to {show(problem.defects)}, not {show(defects)}")
         left = counts.astype(np.int64)
         t, spent = checks.whole("period", period, 0, problem.horizon), 0
         if problem.hidden:
             tests = [0] * m if tests is None and t == 0 else tests
-            tests = tuple(
-                checks.whole(f"tests[{i}]", n) for i, n in enumerate(checks.items("tests", tests, m))
-            )
+            tests = tuple(checks.whole(f"tests[{i}]", n) for i, n in enumerate(checks.items("tests", tests, m)))
             if sum(tests) > t or (problem.budget is None and sum(tests) < t):
                 raise ProblemError(f"tests {show(tests)} do not add up to period {t}")
             left, spent = problem.defects - left, int(problem.costs @ tests)
         elif tests is not None:
             raise ProblemError("tests is only for problems with priors")
         if problem.budget is not None:
-            budget = checks.whole(
-                "budget", problem.budget - spent if budget is None else budget, 0, problem.budget
-            )
+            budget = checks.whole("budget", problem.budget - spent if budget is None else budget, 0, problem.budget)
         elif budget is not None:
             raise ProblemError("budget was given, but the problem has none")
         stage = Stage(t, budget or 0, tests or ())

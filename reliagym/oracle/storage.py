@@ -30,9 +30,7 @@ def save_solution(solution: Solution | FixedSolution, path: StrPath) -> None:
         actions = solution._rule.main.actions  # values are computed again when they are asked for
         header |= {"adversary": "adaptive", "worth": solution._worth, "stages": list(actions)}
     else:
-        header |= {"adversary": "fixed"} | {
-            f.name.lstrip("_"): getattr(solution, f.name) for f in fields(solution)[1:]
-        }
+        header |= {"adversary": "fixed"} | {f.name.lstrip("_"): getattr(solution, f.name) for f in fields(solution)[1:]}
     with atomic(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(HEADER, json.dumps(header, default=np.ndarray.tolist))
         with archive.open("actions", "w", force_zip64=True) as entry:
@@ -57,15 +55,9 @@ def load_solution(path: StrPath) -> Solution | FixedSolution:
             if header["format"] != FORMAT:
                 raise KeyError("format")
             if header["version"] > VERSION:
-                raise ProblemError(
-                    f"version {header['version']} of the solution format needs a newer reliagym"
-                )
+                raise ProblemError(f"version {header['version']} of the solution format needs a newer reliagym")
             problem = Problem.from_dict(header["problem"])
-            return (
-                _game(problem, header)
-                if header["adversary"] == "fixed"
-                else _solution(problem, header, archive)
-            )
+            return _game(problem, header) if header["adversary"] == "fixed" else _solution(problem, header, archive)
     except ProblemError as error:
         raise type(error)(f"{os.fspath(path)}: {error}") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -80,9 +72,7 @@ def load_solution(path: StrPath) -> Solution | FixedSolution:
         TypeError,
         ValueError,
     ):
-        raise ProblemError(
-            f"{os.fspath(path)} is not a reliagym solution, or it is cut short or damaged"
-        ) from None
+        raise ProblemError(f"{os.fspath(path)} is not a reliagym solution, or it is cut short or damaged") from None
 
 
 def _solution(problem: Problem, header: dict[str, Any], archive: zipfile.ZipFile) -> Solution:
@@ -101,12 +91,8 @@ def _solution(problem: Problem, header: dict[str, Any], archive: zipfile.ZipFile
 
 
 def _game(problem: Problem, header: dict[str, Any]) -> FixedSolution:
-    value, equivalent, upper, gap = (
-        float(header[k]) for k in ("value", "certainty_equivalent", "upper_bound", "gap")
-    )
-    profiles, shares, weights = (
-        np.array(header[k], float) for k in ("worst_profiles", "profile_weights", "weights")
-    )
+    value, equivalent, upper, gap = (float(header[k]) for k in ("value", "certainty_equivalent", "upper_bound", "gap"))
+    profiles, shares, weights = (np.array(header[k], float) for k in ("worst_profiles", "profile_weights", "weights"))
     answered = [(np.array(rows, float), np.array(each, float)) for rows, each in header["answered"]]
     return FixedSolution(
         problem, value, equivalent, upper, gap, header["certified"], profiles, shares, answered, weights

@@ -9,9 +9,7 @@ from tests.envs.cases import PROBLEMS, make, make_vec, play_all
 ELLIPSE = {"kind": "ellipsoid", "center": [0.4, 0.6], "covariance": [[0.01, 0], [0, 0.02]], "radius": 2}
 SOLVABLE = {name: problem for name, problem in PROBLEMS.items() if not problem.hidden_rates} | {
     "ellipsoid": rg.load_problem(profile=ELLIPSE, utility="quadratic"),
-    "hidden and limited": rg.load_problem(
-        PROBLEMS["hidden"], cost=[1, 3], budget=9, release={"delay_cost": 0.02}
-    ),
+    "hidden and limited": rg.load_problem(PROBLEMS["hidden"], cost=[1, 3], budget=9, release={"delay_cost": 0.02}),
 }
 
 

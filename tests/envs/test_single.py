@@ -163,9 +163,7 @@ def test_a_test_too_dear_wastes_the_period_and_no_money_ends_the_episode():
 
 
 def test_release_ends_the_episode_and_uses_no_period():
-    env = gym.make(
-        ID, defects=[3, 1], detection=[1, 0.5], profile=[0.5, 0.5], horizon=4, release={"delay_cost": 0.1}
-    )
+    env = gym.make(ID, defects=[3, 1], detection=[1, 0.5], profile=[0.5, 0.5], horizon=4, release={"delay_cost": 0.1})
     env.reset(seed=0)
     assert env.step(0)[1:3] == (-0.1, False)
     observation, reward, terminated, *_ = env.step(2)

@@ -106,9 +106,7 @@ def test_the_standard_wrappers_treat_it_as_gymnasiums_own(mode, wrapper):
         warnings.simplefilter("error")
         results = run(wrapper(native))
     if wrapper is wrappers.DictInfoToList:
-        assert data_equivalence(
-            *([[x["found"] for x in step[-1] if x] for step in r] for r in (results, expected))
-        )
+        assert data_equivalence(*([[x["found"] for x in step[-1] if x] for step in r] for r in (results, expected)))
     assert data_equivalence(masked(results), masked(expected))
 
 
@@ -131,10 +129,7 @@ def test_the_defects_left_are_binomial(defects, rate, fix):
     left = play_all(make_vec(problem, 20_000), 0)[2][:, 0]
     values = np.unique(left)
     sampled = np.searchsorted(np.sort(left), values, side="right") / len(left)
-    assert (
-        np.abs(sampled - stats.binom.cdf(values, defects, (1 - rate * fix) ** 3)).max()
-        < 1.95 / len(left) ** 0.5
-    )
+    assert np.abs(sampled - stats.binom.cdf(values, defects, (1 - rate * fix) ** 3)).max() < 1.95 / len(left) ** 0.5
 
 
 def test_each_episode_draws_its_truth_from_the_prior():

@@ -50,9 +50,7 @@ def test_advice_is_the_oracles_for_known_and_unknown_counts(gamma):
             solve(load_problem(problem, gamma=gamma)),
         )
         assert advice.action == solution.action_at(defects, 3, **more)
-        assert equivalents(advice) == pytest.approx(
-            solution.q_values(defects, 3, certainty_equivalent=True, **more)
-        )
+        assert equivalents(advice) == pytest.approx(solution.q_values(defects, 3, certainty_equivalent=True, **more))
 
 
 def test_a_dear_delay_means_release_and_a_cheap_one_does_not():
@@ -96,9 +94,7 @@ def test_standard_errors_are_the_scatter_between_seeds(utility):
     runs = [advise(problem, method="simulation", episodes=400, seed=seed) for seed in range(60)]
     gaps = [np.subtract(*equivalents(run)) for run in runs]
     assert np.mean([run.choices[1].stderr for run in runs]) == pytest.approx(np.std(gaps), rel=0.25)
-    assert np.mean([run.mean_stderr for run in runs]) == pytest.approx(
-        np.std([r.mean for r in runs]), rel=0.3
-    )
+    assert np.mean([run.mean_stderr for run in runs]) == pytest.approx(np.std([r.mean for r in runs]), rel=0.3)
 
 
 def test_many_modules_get_a_shortlist_that_says_so():
@@ -115,15 +111,11 @@ def test_a_sample_that_misses_the_deciding_outcomes_compares_nothing():
 
 def test_with_an_unknown_rate_the_order_of_the_finds_counts():
     rate = {"values": [0.1, 0.6], "weights": [0.5, 0.5]}
-    problem = load_problem(
-        KNOWN, defects=[{"values": [6, 20], "weights": [0.5, 0.5]}, 0], detection=[rate, 0.3]
-    )
+    problem = load_problem(KNOWN, defects=[{"values": [6, 20], "weights": [0.5, 0.5]}, 0], detection=[rate, 0.3])
     for finds in ([4, 1, 1, 0, 0, 0], [1, 1, 2, 0, 1, 1]):
         counts, rates = np.array([[6], [20]]), np.array([0.1, 0.6])
         before = np.cumsum(finds) - finds
-        weights = np.prod(
-            [stats.binom.pmf(x, counts - k, rates) for x, k in zip(finds, before, strict=True)], 0
-        )
+        weights = np.prod([stats.binom.pmf(x, counts - k, rates) for x, k in zip(finds, before, strict=True)], 0)
         expected = 0.4 + 0.6 * np.average((1 - rates) ** (counts - 6), weights=weights)
         advice = advise(problem, {"a": finds})
         assert advice.mean == pytest.approx(expected, abs=4 * advice.mean_stderr + 1e-3)

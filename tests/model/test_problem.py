@@ -69,9 +69,7 @@ def test_bad_input_names_the_field_and_the_value(overrides, message):
 
 junk = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["", "point", 0, 1, 1e-320]),
-    lambda inner: (
-        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["kind", "p", "sd", 1]), inner)
-    ),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["kind", "p", "sd", 1]), inner),
     max_leaves=3,
 )
 

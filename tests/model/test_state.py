@@ -30,9 +30,7 @@ def test_an_observation_gives_back_its_state(problem, seed):
 
 def test_float32_is_enough_at_the_limits():
     modules = [{"defects": limits.DEFECTS - k, "detection": 0.1, "cost": 999 * (k + 1)} for k in range(2)]
-    assert_decoded(
-        rg.Problem(limits.HORIZON, modules, [1, 0], budget=999 * limits.BUDGET_STEPS + 5), n=50_000
-    )
+    assert_decoded(rg.Problem(limits.HORIZON, modules, [1, 0], budget=999 * limits.BUDGET_STEPS + 5), n=50_000)
 
 
 def test_unknown_rates_add_the_exposure():

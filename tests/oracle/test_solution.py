@@ -76,9 +76,7 @@ def test_the_value_is_convex_in_each_count_for_a_linear_utility_and_a_known_prof
 
 @pytest.mark.parametrize("gamma", [1e-4, 0.003, 1])
 def test_ties_go_to_the_lowest_index(gamma):
-    problem = rg.load_problem(
-        defects=[8] * 3, detection=[0.17] * 3, profile=[1 / 3] * 3, horizon=9, gamma=gamma
-    )
+    problem = rg.load_problem(defects=[8] * 3, detection=[0.17] * 3, profile=[1 / 3] * 3, horizon=9, gamma=gamma)
     solution = rg.solve(problem)
     for t, x, y in itertools.product(range(9), range(9), range(9)):
         assert solution.action_at((x, x, x), t) == 0
@@ -104,18 +102,14 @@ def test_values_and_actions_that_were_not_kept_are_computed_again(monkeypatch):
 def test_any_budget_left_can_be_asked_about():
     problem = rg.load_problem("default", cost=[2, 4], budget=20)
     shorter = rg.load_problem(problem, budget=7, horizon=12)
-    assert rg.solve(problem).value_at([30, 20], 3, budget=7) == pytest.approx(
-        rg.solve(shorter).value, abs=1e-15
-    )
+    assert rg.solve(problem).value_at([30, 20], 3, budget=7) == pytest.approx(rg.solve(shorter).value, abs=1e-15)
 
 
 def test_finds_under_a_prior_lead_to_the_posterior_problem():
     prior = {"values": [2, 6], "weights": [0.5, 0.5]}
     problem = rg.load_problem("paper-risk", defects=[prior, 4], horizon=5)
     told = rg.load_problem(problem, defects=[3, 4], horizon=4)  # three finds rule out a count of 2
-    assert rg.solve(problem).value_at([3, 0], 1, tests=[1, 0]) == pytest.approx(
-        rg.solve(told).value, abs=1e-14
-    )
+    assert rg.solve(problem).value_at([3, 0], 1, tests=[1, 0]) == pytest.approx(rg.solve(told).value, abs=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,7 @@ def test_version_1_files_open():
     assert rg.evaluate("default", adaptive).regret == 0
     fixed = rg.load_solution(SAMPLES / "fixed-solution-v1.zip")
     assert fixed.value == pytest.approx(0.5838652277830473, abs=1e-8)
-    assert rg.evaluate("paper-robust", fixed, adversary="fixed").value == pytest.approx(
-        fixed.value, abs=1e-12
-    )
+    assert rg.evaluate("paper-robust", fixed, adversary="fixed").value == pytest.approx(fixed.value, abs=1e-12)
 
 
 def test_a_damaged_file_is_refused_or_read_rightly(tmp_path):

@@ -58,9 +58,7 @@ def _price(text: str, alphabet: str) -> float:
                 price += _RARE if before.islower() else 1
     # Latin words are mostly ASCII, and words in other scripts have none.
     kinds = "".join(" " if c in _SIGNS or c == " " else "a" if c.isascii() else "é" for c in text)
-    return price + (
-        3 * len(re.findall("é(?=é)", kinds)) if latin else _RARE * len(re.findall("a(?=é)|é(?=a)", kinds))
-    )
+    return price + (3 * len(re.findall("é(?=é)", kinds)) if latin else _RARE * len(re.findall("a(?=é)|é(?=a)", kinds)))
 
 
 def _two_byte_price(text: str, page: str) -> float:

@@ -71,9 +71,7 @@ def _profile(table: Table) -> Any:
             raise table.error(row, "usage_low", f"{low:g} is above usage_high, {high:g}")
     lower, upper = as_limits(table.path, "the usage", lower, upper)
     if max(upper) > 1:
-        cause = (
-            f"{max(upper):g} is above 1, and the ranges are not all in per cent with 100 between their sums"
-        )
+        cause = f"{max(upper):g} is above 1, and the ranges are not all in per cent with 100 between their sums"
         raise table.error(upper.index(max(upper)), "usage_high", cause)
     profile = {"kind": "interval", "lower": lower, "upper": upper}
     try:

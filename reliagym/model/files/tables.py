@@ -86,9 +86,7 @@ class Table:
         def parse(cell: Cell) -> float:
             value = self.number(key, cell, high=high)
             if high == 1 < value <= 100 and not isinstance(value, Percent):
-                raise ProblemError(
-                    f"the value must be from 0 to 1, not {value:g}; for per cent write {value:g}%"
-                )
+                raise ProblemError(f"the value must be from 0 to 1, not {value:g}; for per cent write {value:g}%")
             checks.number("the value", value, 0, high)
             return value
 
@@ -107,9 +105,7 @@ class Table:
             fallback = small if self.delimiter == "," and "." in cell and not self._marks else math.nan
             value = meanings[min(self._marks)] if len(self._marks) == 1 else fallback
             if math.isnan(value) or (count and value == small):  # few write a count with three decimals
-                raise ProblemError(
-                    f"{show(cell)} could mean {small:g} or {large:.0f}: write it with no separator"
-                )
+                raise ProblemError(f"{show(cell)} could mean {small:g} or {large:.0f}: write it with no separator")
         if count and (percent or isinstance(value, Percent)):
             raise ProblemError(f"{show(cell)} is in per cent, but must be a count")
         return hundredth(value) if percent and not isinstance(value, Percent) else value
@@ -185,9 +181,7 @@ class _Header:
                     raise ProblemError(f"{path}, row {self.row}: two columns are headed {present[0]!r}")
         others = {key: self.cells[k] for k, key in enumerate(keys) if k not in places.values()}
         for key in (key for key in layout.headings if key not in places):
-            if near := [x for x in others if x.startswith(key)] or difflib.get_close_matches(
-                key, others, 1, 0.8
-            ):
+            if near := [x for x in others if x.startswith(key)] or difflib.get_close_matches(key, others, 1, 0.8):
                 note(path, f"column {show(others[near[0]])} is ignored; to have it read, head it {key!r}")
         return places
 
@@ -213,9 +207,7 @@ def read_table(path: str, layout: Layout) -> Table:
             # Twice the limit leaves room for different spellings of one value.
             if len(known) > 2 * (most := limits.MODULES if key == "name" else limits.DEFECTS):
                 heading = show(header.cells[place])
-                raise ProblemError(
-                    f"{path}: column {heading} has more than the limit of {most:,} different values"
-                )
+                raise ProblemError(f"{path}: column {heading} has more than the limit of {most:,} different values")
         if last - header.row > limits.ROWS:
             raise ProblemError(f"{path} has more than the limit of {limits.ROWS:,} rows")
     columns = {
@@ -273,9 +265,7 @@ def _find_header(path: str, layout: Layout) -> _Header:
         book = Workbook(path, data)
         tried = [_Header(book.rows(sheet), sheet=sheet).find(layout) for sheet in book.sheets]
         if len(whole := [each.sheet for each in tried if not each.missing]) > 1:
-            raise ProblemError(
-                f"{path}: the sheets {show(whole)} each hold {layout.what}; keep or show only one"
-            )
+            raise ProblemError(f"{path}: the sheets {show(whole)} each hold {layout.what}; keep or show only one")
     else:
         data, tried, errors = as_utf8(path, data), [], []
         for start in range(0, len(data) - limits.LINE_BYTES, limits.LINE_BYTES):
@@ -293,9 +283,7 @@ def _find_header(path: str, layout: Layout) -> _Header:
     best = min(tried, key=lambda each: len(each.missing), default=None)
     if best is not None and not best.missing:
         return best
-    needs = (
-        f"{layout.what} needs the columns {', '.join(layout.headings[key][0] for key, *_ in layout.required)}"
-    )
+    needs = f"{layout.what} needs the columns {', '.join(layout.headings[key][0] for key, *_ in layout.required)}"
     if best is None or not best.row:
         raise ProblemError(f"{path} has no header in its first {limits.TITLE_ROWS + 1} rows: {needs}")
     wanted = layout.headings[best.missing[0]][0]

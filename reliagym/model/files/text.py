@@ -73,9 +73,7 @@ def _legacy(path: str, data: bytes, error: UnicodeDecodeError, declared: str | N
     found = _WORD.finditer(data, max(0, error.start - _SAMPLE))
     words = list(dict.fromkeys(word[0] for word in islice(found, _SAMPLE) if not word[0].isascii()))
     # A few words of a two-byte page are valid UTF-8 by chance.
-    if 4 * sum(len(word) > 3 and word.decode("utf-8", "ignore").encode() == word for word in words) > len(
-        words
-    ):
+    if 4 * sum(len(word) > 3 and word.decode("utf-8", "ignore").encode() == word for word in words) > len(words):
         raise ProblemError(f"{refusal}, though other lines are; save the whole file as UTF-8")
     for page in by_likelihood(words[:500]):
         try:

@@ -77,9 +77,7 @@ def _question(table: Table, labelled: Bools, values: Floats, usage: Floats) -> N
         if len(values) > 2 and name and once[row] and _same(values[row], values[others].sum(axis=0)):
             doubt = f"{show(name)} is the sum of the other rows"
             if _is_whole(usage[others].sum()) or (row and len(values) > 3 and "found" not in table.columns):
-                raise table.error(
-                    row, "name", f"{doubt}: delete a totals row, or move a module to the middle"
-                )
+                raise table.error(row, "name", f"{doubt}: delete a totals row, or move a module to the middle")
             if row:
                 note(table.path, f"row {table.rows[row]} is read as a module, though {doubt}")
 

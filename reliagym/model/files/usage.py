@@ -34,9 +34,7 @@ def as_shares(path: str, field: str, values: Sequence[float]) -> list[float]:
     return [x / total for x in values]
 
 
-def as_limits(
-    path: str, field: str, lower: Sequence[float], upper: Sequence[float]
-) -> tuple[list[float], list[float]]:
+def as_limits(path: str, field: str, lower: Sequence[float], upper: Sequence[float]) -> tuple[list[float], list[float]]:
     """The same for ranges. Counts have no total to divide by, so they are left to be refused."""
     both = [*lower, *upper]
     if 1 < max(both) <= 100 and not any(isinstance(x, Percent) for x in both):

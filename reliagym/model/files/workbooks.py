@@ -65,9 +65,7 @@ class Workbook:
         value = cell.value
         if value is None and typed.data_type != "f":
             return ""
-        if typed.data_type == "f" and (
-            (value is None and cell.data_type != "str") or (value == 0 and self._stale)
-        ):
+        if typed.data_type == "f" and ((value is None and cell.data_type != "str") or (value == 0 and self._stale)):
             return Unusable("the formula has no stored result: open the file in a spreadsheet and save it")
         if cell.data_type == "e":
             return Unusable(f"the cell holds the error {show(value)}")
@@ -90,17 +88,14 @@ class Workbook:
     def _open(self, data_only: bool) -> Any:
         import openpyxl
 
-        return openpyxl.load_workbook(
-            io.BytesIO(self._data), read_only=True, data_only=data_only, keep_links=False
-        )
+        return openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=data_only, keep_links=False)
 
     def _check_size(self, archive: zipfile.ZipFile) -> None:
         """zipfile never unpacks more than a part declares, so the declared sizes can be trusted."""
         parts = archive.infolist()
         if (size := sum(part.file_size for part in parts)) > limits.TABLE_BYTES:
             raise ProblemError(
-                f"{self._path} unpacks to {bytes_text(size)}, "
-                f"over the limit of {bytes_text(limits.TABLE_BYTES)}"
+                f"{self._path} unpacks to {bytes_text(size)}, over the limit of {bytes_text(limits.TABLE_BYTES)}"
             )
         for part in parts:
             whole = part.filename in ("xl/styles.xml", "xl/workbook.xml", "[Content_Types].xml")

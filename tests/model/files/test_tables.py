@@ -70,10 +70,7 @@ def edited(data, *changes):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", "\n,,,\n", ",\n")),
         *(CLEAN.replace(",", mark) for mark in ("\t", "|", " , ", ";")),
         "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
@@ -179,9 +176,7 @@ def test_formulas_and_per_cent_labels(load):
     assert load(edited(data, (blank, b"<v>0</v>"), (b'fullCalcOnLoad="1"', b""))).defects[0] == 0
 
 
-@pytest.mark.parametrize(
-    "total", ["Total,1230,,1", "Summe:,1230,0.27,100%", "合計,1230,,", "GRAND TOTAL,,,1"]
-)
+@pytest.mark.parametrize("total", ["Total,1230,,1", "Summe:,1230,0.27,100%", "合計,1230,,", "GRAND TOTAL,,,1"])
 def test_a_totals_row_is_left_out(load, total):
     with pytest.warns(InputNote, match="total.*row 4"):
         assert load(CLEAN + total) == PROBLEM
@@ -236,9 +231,7 @@ def test_optional_columns_and_the_horizon(file):
 
 
 def test_a_log(file):
-    log = read_log(
-        file("Sprint 4\nday,Found,Module,removed\n1,5,b,4\n\n2,0,Cafe\u0301,0\n3,2.0,b ,2\n4,1,Café,1")
-    )
+    log = read_log(file("Sprint 4\nday,Found,Module,removed\n1,5,b,4\n\n2,0,Cafe\u0301,0\n3,2.0,b ,2\n4,1,Café,1"))
     assert log.names == ("b", "Café")
     columns = [each.tolist() for each in (log.module, log.found, log.removed, log.rows)]
     assert columns == [[0, 1, 0, 1], [5, 0, 2, 1], [4, 0, 2, 1], [3, 5, 6, 7]]
@@ -291,10 +284,7 @@ def test_paths_that_cannot_be_read(tmp_path):
             ("%7", [0.07]),
             ("３０", [30]),
         ],
-        *[
-            (text, [])
-            for text in ("", ".", "1 2", "1.2.3", "1,2,3", "10²", "0x10", "3-4", "inf", "12.03.2024")
-        ],
+        *[(text, []) for text in ("", ".", "1 2", "1.2.3", "1,2,3", "10²", "0x10", "3-4", "inf", "12.03.2024")],
     ],
 )
 def test_numerals(text, values):
