@@ -1,5 +1,6 @@
 """The oracle beside its peers, in one run. Each time is the best of several, taken in turns."""
 
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -29,12 +30,18 @@ PROFILES = {
     "ellipsoid": ELLIPSOID | {"radius": 1.5},
     "ellipsoid cut by the simplex": ELLIPSOID | {"radius": 3.0},
 }
+RUNS = itertools.count()
 HEURISTICS = ("min-defects", "myopic", "index", "plan", "random", "markov")
 
 
 def solve(problem, threads=0):
     rg.configure(threads=threads)
     return rg.solve(problem).value
+
+
+def first_score():
+    """Under a new name for a module, the optimum and the random baseline are not yet remembered."""
+    return rg.evaluate(rg.load_problem(FOUR, names=[f"run {next(RUNS)}", "b", "c", "d"]), "min-defects")
 
 
 def race(jobs, rounds):
@@ -81,6 +88,7 @@ def speed_rows():
     jobs = {"one": partial(solve, FOUR, 1), "two": partial(solve, FOUR, 2), "ours": partial(solve, FOUR)}
     jobs |= {name: partial(solve, rg.load_problem(FOUR, profile=each)) for name, each in PROFILES.items()}
     jobs |= {name: partial(rg.evaluate, FOUR, name) for name in HEURISTICS}
+    jobs["first"] = first_score
     times, values = race(jobs, 8)
     peers, answers = race({"QuantEcon": partial(quantecon_solve, FOUR), "NumPy": partial(numpy_solve, FOUR)}, 2)
     ours = min(times["ours"], race({"": jobs["ours"]}, 8)[0][""])
@@ -97,6 +105,7 @@ def speed_rows():
         for name in names:
             ratio = times[name] / times["ours"]
             yield what.format(name), f"{times[name]:.3f} s", f"{ratio:.2f}×", f"≤ {target}×"
+    yield "the first score, optimum included", f"{times['first']:.3f} s", f"{times['first'] / times['ours']:.2f}×", ""
     yield (
         "two threads beside one",
         f"{times['two']:.3f} s, {times['one']:.3f} s",
@@ -105,7 +114,7 @@ def speed_rows():
     )
     rate, peak = 2 * Grid(FOUR).work / ours, matmul_rate()
     yield "GFLOP/s beside a matrix product", f"{rate / 1e9:.0f}, {peak / 1e9:.0f}", f"{rate / peak:.0%}", ""
-    seconds, _, memory = alone(solve, SIX)
+    seconds, _, memory = min(alone(solve, SIX) for _ in range(2))
     yield "six modules: peak memory", f"{memory / 1e9:.2f} GB", "", "≤ 3 GB"
     ratio = seconds / Grid(SIX).work / (ours / Grid(FOUR).work)
     yield "six modules: time per multiply-add", f"{seconds:.1f} s in all", f"{ratio:.2f}×", "≤ 2×"
