@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from reliagym.agents.adapters import second_thoughts
 from reliagym.agents.registry import as_policy
 from reliagym.model import checks
 from reliagym.model.loading import ProblemLike, load_problem
@@ -17,6 +18,8 @@ from reliagym.oracle.optimum import solve
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError
 from reliagym.support.text import table_text
+
+_NOT_EXACT = "the policy is random or keeps a state of its own, so its loss has no exact breakdown"
 
 
 @dataclass(frozen=True)
@@ -77,11 +80,13 @@ def breakdown(problem: ProblemLike, policy: Any, *, top: int = 10, deterministic
     induction = solve(problem)._rule.main
     played = as_policy(policy, problem, deterministic=deterministic)
     if not can_push(played):
-        raise ProblemError("the policy is random or keeps a state of its own, so its loss has no exact breakdown")
+        raise ProblemError(_NOT_EXACT)
     ledger = _Ledger(induction, top, push(problem, played).summary()[0] if induction.grid.scale.logarithmic else 0.0)
     parts: Any = zip(played.rules, played.weights, strict=True) if isinstance(played, Mixture) else [(played, 1.0)]
     for part, ledger.weight in parts:
         push(problem, part, watch=ledger.record)
+    if second_thoughts(played):
+        raise ProblemError(_NOT_EXACT)
     by_period = np.array([sum(losses.sum() for _, losses in period) for period in ledger.losses], float)
     total, unit = float(by_period.sum()), induction.grid.scale.unit(ledger.level)
     mistakes = [replace(x, loss=x.loss * unit, share=x.loss / total) for x in ledger.mistakes]

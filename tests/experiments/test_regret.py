@@ -1,3 +1,5 @@
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -51,3 +53,10 @@ def test_mistakes_show_where_the_utility_underflows(gamma):
     env = rg.RegretInfo(gym.make("SoftwareTesting-v0", problem=problem))
     env.reset(seed=0)
     assert max(env.step(0)[4]["certainty_equivalent_regret"] for _ in range(15)) > gamma / 2
+
+
+@pytest.mark.parametrize("switch", [300, 2000])  # during the first probe, and after it
+def test_a_stateful_policy_has_no_breakdown(switch):
+    calls = itertools.count()
+    with pytest.raises(rg.ProblemError, match="no exact breakdown"):
+        rg.breakdown("default", lambda observation: int(next(calls) > switch))
