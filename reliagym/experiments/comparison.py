@@ -62,9 +62,7 @@ class Comparison(Mapping[str, Score]):
         if not all(score.exact for score in self.values()):
             notes.append("Estimated figures are simulated with common random numbers; ± is one standard error.")
         if self.optimum.kind == "bound":
-            notes.append(
-                "Regret and normalized are measured against the bound: the true regret is no more, up to the sampling error."
-            )
+            notes.append("Regret and normalized are against the bound: up to sampling error, true regret is no more.")
         if self.not_knowing:
             notes.append(str(self.not_knowing))
         return notes + list(dict.fromkeys(note for score in self.values() for note in score.notes))
