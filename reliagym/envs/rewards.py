@@ -1,7 +1,6 @@
 """How the return is paid out over the steps."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from reliagym.envs.episodes import Episodes
 from reliagym.model import checks
 from reliagym.model.belief import expected_reliability
 from reliagym.model.binomial import log_factorials
-from reliagym.model.priors import Prior
 from reliagym.model.problem import Problem, module_reliability
 from reliagym.model.utilities import Exponential
 from reliagym.support.arrays import Floats, log_sum_exp
@@ -51,7 +49,7 @@ class Shaped(Terminal):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         # The scale runs from the least that can be delivered, which under priors lies below the start.
-        self.least = _least(problem)
+        self.least = problem.least_reliability()
         self.weight, self.start = 1.0, 0.0
         if self.delay:
             span = float(problem.utility(1.0) - problem.utility(self.least))
@@ -78,9 +76,10 @@ class Magnified(Terminal):
     def __init__(self, problem: Problem, anchor: float) -> None:
         super().__init__(problem)
         self.anchor, self.start = anchor, float(_reliability_now(Episodes(problem, 1))[0])
+        self.span = 1 - problem.least_reliability()
 
     def midway(self, episodes: Episodes) -> Floats:
-        return 2 * (_reliability_now(episodes) - self.start) / (1 - _least(self.problem))
+        return 2 * (_reliability_now(episodes) - self.start) / self.span
 
     def final(self, reliability: Any) -> Any:
         return self.problem.utility(reliability - self.anchor)
@@ -89,7 +88,7 @@ class Magnified(Terminal):
 def _shaped(problem: Problem) -> Terminal:
     # With release, an untrained agent often stops at once, and the bad endings are not rare.
     if isinstance(problem.utility, Exponential) and problem.release is None:
-        gamma, least = problem.utility.gamma, _least(problem)
+        gamma, least = problem.utility.gamma, problem.least_reliability()
         if (lead := (_even_split(problem, gamma) - least) / gamma) > _SATURATED:
             return Magnified(problem, least + gamma * min(lead, _MOST_MAGNIFIED))
     return Shaped(problem)
@@ -108,19 +107,9 @@ def _reliability_now(episodes: Episodes) -> Floats:
     return problem.profile.reliability(r)
 
 
-def _highest_rates(problem: Problem) -> Floats:
-    return np.array([x.values[-1] if isinstance(x, Prior) else x for x in (m.detection for m in problem.modules)])
-
-
-@lru_cache(maxsize=16)
-def _least(problem: Problem) -> float:
-    """The least reliability that can be delivered."""
-    return float(problem.profile.reliability(module_reliability(problem.defects, _highest_rates(problem))))
-
-
 def _even_split(problem: Problem, gamma: float) -> float:
     """A low estimate of the certainty equivalent of testing every module equally often."""
-    tests, rates = float(problem.horizon), _highest_rates(problem)
+    tests, rates = float(problem.horizon), problem.highest_detection
     if problem.budget is not None:
         tests = min(tests, problem.budget / max(problem.costs.mean(), 1e-9))
     stays = np.clip(module_reliability(_SHARE * tests / len(rates), rates * problem.fixes), 1e-300, 1 - 1e-16)

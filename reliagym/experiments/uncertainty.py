@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from reliagym.agents.simulation import Sample
-from reliagym.model.belief import beliefs
-from reliagym.model.problem import module_reliability
 from reliagym.model.profiles import Profile
 from reliagym.model.utilities import Exponential
 from reliagym.support.arrays import Floats, log
@@ -45,8 +43,7 @@ def trustworthy(sample: Sample, profile: Profile) -> bool:
     if losses.sum() ** 2 / (losses**2).sum() < max(min(100, n / 2), n / 50):  # the effective sample size
         return False
     # The worst outcome drawn may be common, and yet there be a rare one far below it.
-    rates = [belief.rates.max() for belief in beliefs(problem)] if problem.hidden_rates else problem.detection
-    worst_possible = profile.reliability(module_reliability(problem.defects, rates))
+    worst_possible = problem.least_reliability(profile)
     lowest = delivered <= delivered.min() + gamma / 100
     room_below = delivered.min() - worst_possible > gamma * math.log(n) and not sample.delays.any()
     return not (room_below and losses[lowest].sum() > losses.sum() / 10)

@@ -134,6 +134,15 @@ class Problem:
         return frozen([x.mean if isinstance(x, Prior) else x for x in (m.detection for m in self.modules)])
 
     @cached_property
+    def highest_detection(self) -> Floats:
+        """Each module's detection rate; under a prior, the highest that it can be."""
+        return frozen([x.values[-1] if isinstance(x, Prior) else x for x in (m.detection for m in self.modules)])
+
+    def least_reliability(self, profile: Profile | None = None) -> float:
+        """The least that can be delivered: no defect removed, and any prior at its worst."""
+        return float((profile or self.profile).reliability(module_reliability(self.defects, self.highest_detection)))
+
+    @cached_property
     def fixes(self) -> Floats:
         return frozen([module.fix for module in self.modules])
 
