@@ -21,9 +21,9 @@ from typing import Any
 import gymnasium as gym
 
 import reliagym as rg
+from reliagym.inputs.loading import save_problem
+from reliagym.inputs.logs import read_log
 from reliagym.model import limits
-from reliagym.model.files.logs import read_log
-from reliagym.model.files.problems import save_problem
 from reliagym.support.text import table_text
 
 CAP = 2 * 10**9

@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 import reliagym as rg
-from reliagym.agents.simulation import simulate
+from reliagym.scoring.simulation import simulate
 from reliagym.support.text import table_text
 
 PROFILES = {"known": 0.0, "±30%": 0.3}

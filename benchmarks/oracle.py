@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import reliagym as rg
 from benchmarks.peers import numpy_solve, quantecon_solve
-from reliagym.oracle.grid import Grid
+from reliagym.oracle.exact.grid import Grid
 from reliagym.support.resources import thread_count
 from reliagym.support.text import table_text
 

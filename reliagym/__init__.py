@@ -10,27 +10,27 @@ from typing import TYPE_CHECKING, Any
 from reliagym.envs.registration import register as _register
 
 if TYPE_CHECKING:
+    from reliagym.advice.fitting import fit as fit
+    from reliagym.advice.next_test import advise as advise
+    from reliagym.agents.learned.saved import load_agent as load_agent
+    from reliagym.agents.learned.saved import save_agent as save_agent
+    from reliagym.agents.learned.training import train as train
     from reliagym.agents.registry import make_policy as make_policy
-    from reliagym.agents.saved import load_agent as load_agent
-    from reliagym.agents.saved import save_agent as save_agent
-    from reliagym.agents.training import train as train
-    from reliagym.agents.wrappers import RegretInfo as RegretInfo
     from reliagym.envs.sb3 import make_sb3_env as make_sb3_env
-    from reliagym.experiments.advice import advise as advise
-    from reliagym.experiments.callback import RegretCallback as RegretCallback
-    from reliagym.experiments.comparison import compare as compare
-    from reliagym.experiments.fitting import fit as fit
-    from reliagym.experiments.regret import breakdown as breakdown
-    from reliagym.experiments.scoring import evaluate as evaluate
-    from reliagym.experiments.sweep import sweep as sweep
-    from reliagym.model.files.problems import save_problem as save_problem
-    from reliagym.model.generator import random_problem as random_problem
-    from reliagym.model.loading import load_problem as load_problem
-    from reliagym.model.presets import SUITE as SUITE
+    from reliagym.experiments.sweeps.sweep import sweep as sweep
+    from reliagym.inputs.generator import random_problem as random_problem
+    from reliagym.inputs.loading import load_problem as load_problem
+    from reliagym.inputs.loading import save_problem as save_problem
+    from reliagym.inputs.presets import SUITE as SUITE
     from reliagym.model.problem import Problem as Problem
-    from reliagym.oracle.bounds import bound as bound
+    from reliagym.oracle.bounds.upper import bound as bound
     from reliagym.oracle.optimum import solve as solve
     from reliagym.oracle.storage import load_solution as load_solution
+    from reliagym.scoring.breakdown import breakdown as breakdown
+    from reliagym.scoring.callback import RegretCallback as RegretCallback
+    from reliagym.scoring.comparison import compare as compare
+    from reliagym.scoring.evaluation import evaluate as evaluate
+    from reliagym.scoring.regret_info import RegretInfo as RegretInfo
     from reliagym.support.errors import InputNote as InputNote
     from reliagym.support.errors import ProblemError as ProblemError
     from reliagym.support.errors import TooLargeError as TooLargeError
@@ -40,30 +40,30 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Problem": "model.problem",
-    "load_problem": "model.loading",
-    "save_problem": "model.files.problems",
-    "random_problem": "model.generator",
-    "SUITE": "model.presets",
+    "load_problem": "inputs.loading",
+    "save_problem": "inputs.loading",
+    "random_problem": "inputs.generator",
+    "SUITE": "inputs.presets",
     "ProblemError": "support.errors",
     "TooLargeError": "support.errors",
     "InputNote": "support.errors",
     "configure": "support.resources",
     "solve": "oracle.optimum",
     "load_solution": "oracle.storage",
-    "bound": "oracle.bounds",
+    "bound": "oracle.bounds.upper",
     "make_policy": "agents.registry",
-    "train": "agents.training",
-    "save_agent": "agents.saved",
-    "load_agent": "agents.saved",
-    "RegretInfo": "agents.wrappers",
+    "train": "agents.learned.training",
+    "save_agent": "agents.learned.saved",
+    "load_agent": "agents.learned.saved",
+    "RegretInfo": "scoring.regret_info",
     "make_sb3_env": "envs.sb3",
-    "evaluate": "experiments.scoring",
-    "compare": "experiments.comparison",
-    "breakdown": "experiments.regret",
-    "RegretCallback": "experiments.callback",
-    "sweep": "experiments.sweep",
-    "fit": "experiments.fitting",
-    "advise": "experiments.advice",
+    "evaluate": "scoring.evaluation",
+    "compare": "scoring.comparison",
+    "breakdown": "scoring.breakdown",
+    "RegretCallback": "scoring.callback",
+    "sweep": "experiments.sweeps.sweep",
+    "fit": "advice.fitting",
+    "advise": "advice.next_test",
 }
 # These need the extra `rl`, so `from reliagym import *` leaves them out.
 _NEED_RL = ("RegretCallback", "make_sb3_env")

@@ -11,10 +11,10 @@ from reliagym.model.policy import Rule
 from reliagym.model.problem import Problem, module_reliability
 from reliagym.model.state import Stage, State
 from reliagym.model.utilities import Linear
-from reliagym.oracle.grid import Grid, fits
-from reliagym.oracle.induction import backup
-from reliagym.oracle.operators import operators
-from reliagym.oracle.scale import scale_for
+from reliagym.oracle.exact.grid import Grid, fits
+from reliagym.oracle.exact.induction import backup
+from reliagym.oracle.exact.operators import operators
+from reliagym.oracle.exact.scale import scale_for
 from reliagym.oracle.solution import act_by_table
 from reliagym.support.arrays import Bools, Floats, Ints, first_best
 
@@ -46,7 +46,7 @@ class _Tabulated(Rule):
 
     @cached_property
     def _terminal(self) -> Floats:
-        return self._grid.tabulate(self.problem.profile, self._grid.scale.worth)
+        return self._grid.tabulate(self.problem.profile, self._grid.scale.scaled_value)
 
     def table(self, stage: Stage) -> Ints:
         grid = self._grid
@@ -102,11 +102,11 @@ class _Enumerated(Rule):
         r = module_reliability(state.left, problem.detection)
         p = problem.profile.worst(r)
         now = np.einsum("ni,ni->n", p, r)
-        hopes = scale.worth(now[:, None] + p * _gain(state.left, problem.detection, problem.fixes))
+        hopes = scale.scaled_value(now[:, None] + p * _gain(state.left, problem.detection, problem.fixes))
         hopes[~problem.allowed(state.budget)[:, :m]] = -np.inf
-        worths = np.full(r.shape, -np.inf)
+        scaled_values = np.full(r.shape, -np.inf)
         while True:
-            best, modules = worths.max(axis=1), hopes.argmax(axis=1)
+            best, modules = scaled_values.max(axis=1), hopes.argmax(axis=1)
             hope = hopes.max(axis=1)
             open_rows = (hope > -np.inf) & (hope >= best - scale.margin(best))
             if not open_rows.any():
@@ -114,19 +114,21 @@ class _Enumerated(Rule):
             for i in np.unique(modules[open_rows]):
                 rows = np.flatnonzero(open_rows & (modules == i))
                 for part in np.array_split(rows, 1 + len(rows) * m * problem.defects[i] // _CELLS):
-                    worths[part, i], hopes[part, i] = (
-                        self._worth(int(i), state.left[part, i], r[part]),
+                    scaled_values[part, i], hopes[part, i] = (
+                        self._scaled_value(int(i), state.left[part, i], r[part]),
                         -np.inf,
                     )
         if problem.release is None:
-            return first_best(worths)
-        return np.where(scale.worth(now) > scale.pay(best, problem.delay_cost), m, first_best(worths))
+            return first_best(scaled_values)
+        return np.where(scale.scaled_value(now) > scale.pay(best, problem.delay_cost), m, first_best(scaled_values))
 
-    def _worth(self, i: int, left: Ints, r: Floats) -> Floats:
+    def _scaled_value(self, i: int, left: Ints, r: Floats) -> Floats:
         problem, scale = self.problem, self._scale
         if i not in self._matrices:
             self._matrices[i] = scale.survival(int(problem.defects[i]), problem.detection[i] * problem.fixes[i])
         counts = np.arange(left.max(initial=0) + 1)
         after = np.repeat(r[:, None], len(counts), axis=1)
         after[:, :, i] = module_reliability(counts, problem.detection[i])
-        return scale.mean(self._matrices[i][left, : len(counts)], scale.worth(problem.profile.reliability(after)))
+        return scale.mean(
+            self._matrices[i][left, : len(counts)], scale.scaled_value(problem.profile.reliability(after))
+        )

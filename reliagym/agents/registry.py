@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from reliagym.agents.adapters import adapt
+from reliagym.agents.external.adapters import adapt
 from reliagym.agents.heuristics import Markov, MinDefects, Random
-from reliagym.agents.index import Index
+from reliagym.agents.index.policy import Index
+from reliagym.agents.learned.saved import load_agent
+from reliagym.agents.learned.training import ALGORITHMS, train
 from reliagym.agents.myopic import myopic
-from reliagym.agents.plan import Plan
-from reliagym.agents.saved import load_agent
-from reliagym.agents.training import ALGORITHMS, train
+from reliagym.agents.plan.policy import Plan
+from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
-from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.model.policy import Chain, Policy
 from reliagym.model.problem import Problem
 from reliagym.model.state import observation_size

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from reliagym.model.loading import load_problem
+from reliagym.inputs.loading import load_problem
 from reliagym.model.problem import Problem
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.output import check_writable

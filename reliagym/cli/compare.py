@@ -37,7 +37,7 @@ def command(
     as_json: common.AsJson = False,
 ) -> None:
     """Score policies against the optimum, or against a bound where the problem is too large to solve."""
-    from reliagym.experiments.comparison import compare
+    from reliagym.scoring.comparison import compare
 
     configure(threads=threads, memory_limit=memory_limit)
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
@@ -57,7 +57,7 @@ def command(
     if csv:
         table.to_csv(csv)
     if report:
-        from reliagym.experiments.report import write_report
+        from reliagym.plots.report import write_report
 
         write_report(table, report)
     if as_json:

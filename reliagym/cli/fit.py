@@ -31,7 +31,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Estimate from a test log how many defects remain in each module."""
-    from reliagym.experiments.fitting import fit
+    from reliagym.advice.fitting import fit
 
     check_outputs([log, usage], out=out)
     if out is None and (usage is not None or horizon is not None):

@@ -31,7 +31,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Say which module to test now, or whether to release, and what each other choice would lose."""
-    from reliagym.experiments.advice import advise
+    from reliagym.advice.next_test import advise
 
     release = None if delay_cost is None else {"delay_cost": delay_cost}
     changes = {"horizon": horizon, "gamma": gamma, "release": release}

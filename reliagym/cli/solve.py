@@ -21,9 +21,9 @@ def command(
     as_json: common.AsJson = False,
 ) -> None:
     """Compute the exact optimum and its policy."""
-    from reliagym.experiments.information import exact_cost
     from reliagym.oracle.game import FixedSolution
     from reliagym.oracle.optimum import solve
+    from reliagym.scoring.information import exact_cost
 
     configure(threads=threads, memory_limit=memory_limit)
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)

@@ -35,7 +35,7 @@ def command(
     as_json: common.AsJson = False,
 ) -> None:
     """Train and score agents for problems × algorithms × seeds. The same command resumes a stopped sweep."""
-    from reliagym.experiments.sweep import expand, sweep
+    from reliagym.experiments.sweeps.sweep import expand, sweep
 
     def report(run: dict[str, Any]) -> None:
         score = "?" if run["normalized"] is None else f"{run['normalized']:z.4f}"

@@ -31,9 +31,9 @@ def command(
     as_json: common.AsJson = False,
 ) -> None:
     """Train a stable-baselines3 agent, and score it against the optimum."""
-    from reliagym.agents.saved import save_agent
-    from reliagym.agents.training import train
-    from reliagym.experiments.comparison import compare
+    from reliagym.agents.learned.saved import save_agent
+    from reliagym.agents.learned.training import train
+    from reliagym.scoring.comparison import compare
 
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
     settings = dict(map(common.setting, pairs or [])) | ({"tensorboard_log": tensorboard} if tensorboard else {})
@@ -41,7 +41,7 @@ def command(
     watch = None
     if curve or tensorboard:
         require("stable_baselines3", "rl", "training")
-        from reliagym.experiments.callback import RegretCallback
+        from reliagym.scoring.callback import RegretCallback
 
         watch = RegretCallback(loaded)
     with redirect_stdout(sys.stderr):  # stable-baselines3 prints its log if `verbose` is set

@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
-from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.model.problem import Problem
 from reliagym.model.state import observation_size
 from reliagym.support.errors import ProblemError, unknown

@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from reliagym.envs.vector import SoftwareTestingHiddenVectorEnv, SoftwareTestingVectorEnv
+from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
-from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.support.arrays import Bools, Floats
 from reliagym.support.errors import require, show
 

@@ -10,7 +10,7 @@ from reliagym.envs import interface, rendering
 from reliagym.envs.episodes import Episodes
 from reliagym.envs.process import advance
 from reliagym.envs.rewards import make_reward
-from reliagym.model.loading import ProblemLike
+from reliagym.inputs.loading import ProblemLike
 from reliagym.support.arrays import Bools, Floats
 from reliagym.support.errors import show
 

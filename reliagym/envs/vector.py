@@ -10,8 +10,8 @@ from gymnasium.vector.utils import batch_space
 from reliagym.envs import interface, rendering
 from reliagym.envs.episodes import Episodes
 from reliagym.envs.rewards import make_reward
+from reliagym.inputs.loading import ProblemLike
 from reliagym.model import checks
-from reliagym.model.loading import ProblemLike
 from reliagym.support.arrays import Bools, Floats, Ints
 from reliagym.support.errors import show
 

@@ -1,1 +1,1 @@
-"""Scores, comparisons, sweeps, studies, fitting and plots."""
+"""Studies made of many scores: sweeps, and the paper's examples."""

@@ -1,1 +1,1 @@
-"""Problems and what describes them. Nothing here knows a solver or an environment."""
+"""The mathematics: problems and what describes them. Nothing here opens a file."""

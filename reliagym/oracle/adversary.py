@@ -6,7 +6,7 @@ import numpy as np
 
 from reliagym.model.profiles import Interval
 from reliagym.model.utilities import Linear
-from reliagym.oracle.outcome import Outcome
+from reliagym.oracle.exact.outcome import Outcome
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError
 
@@ -15,7 +15,7 @@ _STARTS = 16
 
 class Worst(NamedTuple):
     p: Floats
-    worth: float  # under p
+    scaled_value: float  # under p
     floor: float  # proven: no profile of the set gives less. Equal to `worth` where p is proven worst
 
 
@@ -23,13 +23,13 @@ def mean_reliabilities(outcome: Outcome) -> Floats:
     return np.sum([outcome.scale.probabilities(chances) @ r for chances, r in outcome.rows()], axis=0)
 
 
-def worths_under(outcome: Outcome, profiles: Floats) -> Floats:
+def scaled_values_under(outcome: Outcome, profiles: Floats) -> Floats:
     """The worth of the outcome under each row of `profiles`."""
     scale = outcome.scale
     batches = np.array_split(profiles, -(-len(profiles) // 64))
-    parts = [np.concatenate([scale.mean(c, scale.worth(ps @ r.T)) for ps in batches]) for c, r in outcome.rows()]
-    worths = scale.mean(np.full(len(parts), scale.surely), np.transpose(parts))
-    return scale.pay(worths, outcome.problem.delay_cost * outcome.periods)
+    parts = [np.concatenate([scale.mean(c, scale.scaled_value(ps @ r.T)) for ps in batches]) for c, r in outcome.rows()]
+    scaled_values = scale.mean(np.full(len(parts), scale.surely), np.transpose(parts))
+    return scale.pay(scaled_values, outcome.problem.delay_cost * outcome.periods)
 
 
 def worst_fixed(outcome: Outcome) -> Worst:
@@ -40,12 +40,12 @@ def worst_fixed(outcome: Outcome) -> Worst:
         raise ProblemError("adversary='fixed' is not supported with a utility that is not concave")
     corners = profile.worst(mean_reliabilities(outcome))[None] if linear or profile.known else profile.corners()
     candidates = _descend(outcome) if corners is None else corners
-    worths = worths_under(outcome, candidates)
-    floor = least = float(worths.min())
+    scaled_values = scaled_values_under(outcome, candidates)
+    floor = least = float(scaled_values.min())
     if corners is None:  # an adversary that sees the final state, or that has the whole box, does no less harm
         floor, box = outcome.summary()[0], Interval(*map(tuple, profile.box)).corners()
-        floor = min(least, floor if box is None else max(floor, float(worths_under(outcome, box).min())))
-    return Worst(candidates[worths.argmin()], least, floor)
+        floor = min(least, floor if box is None else max(floor, float(scaled_values_under(outcome, box).min())))
+    return Worst(candidates[scaled_values.argmin()], least, floor)
 
 
 def _descend(outcome: Outcome) -> Floats:
@@ -59,7 +59,7 @@ def _descend(outcome: Outcome) -> Floats:
         for _ in range(200):
             delivered = r @ p
             if scale.logarithmic:
-                tilt = chances - scale.worth(delivered)
+                tilt = chances - scale.scaled_value(delivered)
                 weights = np.exp(tilt - tilt.max())
             else:
                 weights = chances * utility.slope(delivered)

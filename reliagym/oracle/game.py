@@ -15,11 +15,11 @@ from reliagym.model.policy import Mixture
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Point
 from reliagym.model.utilities import Linear
-from reliagym.oracle.adversary import Worst, mean_reliabilities, worst_fixed, worths_under
-from reliagym.oracle.forward import push
-from reliagym.oracle.grid import Grid
-from reliagym.oracle.induction import Induction
-from reliagym.oracle.outcome import ListedOutcome, blend
+from reliagym.oracle.adversary import Worst, mean_reliabilities, scaled_values_under, worst_fixed
+from reliagym.oracle.exact.forward import propagate
+from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.induction import Induction
+from reliagym.oracle.exact.outcome import ListedOutcome, blend
 from reliagym.oracle.solution import Optimal
 from reliagym.support.arrays import Floats
 from reliagym.support.output import StrPath
@@ -79,39 +79,39 @@ def solve_game(problem: Problem) -> FixedSolution:
         digits = 0.0
         for turn in range(_ROUNDS):
             induction = _answer(grid, prices)
-            if (worth := float(induction.run().flat[-1])) < upper:
-                upper, hardest, last_gain = worth, prices, turn
-            outcome: Any = push(problem, Optimal(induction))
+            if (scaled_value := float(induction.run().flat[-1])) < upper:
+                upper, hardest, last_gain = scaled_value, prices, turn
+            outcome: Any = propagate(problem, Optimal(induction))
             if linear:  # the mean is then all that matters
                 means = mean_reliabilities(outcome)[None]
                 outcome = ListedOutcome(problem, outcome.tests_by_module, outcome.periods, means)
             answered.append(prices)
             outcomes.append(outcome)
-            payoffs = np.vstack([payoffs, worths_under(outcome, profiles)])
+            payoffs = np.vstack([payoffs, scaled_values_under(outcome, profiles)])
 
             weights = _equilibrium(scale.excess(payoffs, upper))[0]
             worst = worst_fixed(_blend(outcomes, weights))
-            if worst.worth > lower.worth:
+            if worst.scaled_value > lower.scaled_value:
                 lower, mixture, last_gain = worst, weights, turn
-            gap = max(abs(f(upper) - f(lower.worth)) for f in (scale.value, scale.certainty_equivalent))
+            gap = max(abs(f(upper) - f(lower.scaled_value)) for f in (scale.value, scale.certainty_equivalent))
             if gap <= _GAP or turn - last_gain > _PATIENCE:
                 break
             advance(-np.log10(gap) - digits)
             digits = -np.log10(gap)
             if np.abs(profiles - worst.p).max(axis=1).min() > 1e-12:
                 profiles = np.vstack([profiles, worst.p])
-                payoffs = np.hstack([payoffs, [worths_under(each, worst.p[None]) for each in outcomes]])
+                payoffs = np.hstack([payoffs, [scaled_values_under(each, worst.p[None]) for each in outcomes]])
             shares = _equilibrium(scale.excess(payoffs, upper))[1]
             prices = profiles[shares > 0], shares[shares > 0]
 
     used = np.flatnonzero(mixture)
     return FixedSolution(
         problem,
-        float(scale.value(lower.worth)),
-        float(scale.certainty_equivalent(lower.worth)),
-        float(scale.value(max(upper, lower.worth))),
+        float(scale.value(lower.scaled_value)),
+        float(scale.certainty_equivalent(lower.scaled_value)),
+        float(scale.value(max(upper, lower.scaled_value))),
         max(0.0, float(scale.value(upper) - scale.value(lower.floor))),
-        lower.floor == lower.worth,
+        lower.floor == lower.scaled_value,
         *hardest,
         [answered[k] for k in used],
         mixture[used],
@@ -127,7 +127,7 @@ def _terminal(grid: Grid, prices: Prices) -> Floats:
     if isinstance(grid.problem.utility, Linear):
         profiles, weights = (weights @ profiles)[None], np.ones(1)
     scale = grid.scale
-    tables = [grid.tabulate(Point(tuple(p)), scale.worth) for p in profiles]
+    tables = [grid.tabulate(Point(tuple(p)), scale.scaled_value) for p in profiles]
     return tables[0] if len(tables) == 1 else scale.mean(scale.chances(weights), np.stack(tables, axis=-1))
 
 

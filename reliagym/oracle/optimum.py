@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal, overload
 
+from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
-from reliagym.model.loading import ProblemLike, load_problem
 from reliagym.model.problem import Problem
+from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.induction import Induction
 from reliagym.oracle.game import FixedSolution, solve_game
-from reliagym.oracle.grid import Grid
-from reliagym.oracle.induction import Induction
 from reliagym.oracle.solution import Solution
 
 ADVERSARIES = ("adaptive", "fixed")
@@ -46,8 +46,8 @@ def optimum(problem: Problem, adversary: str = "adaptive") -> Optimum:
 def informed_optimum(problem: Problem) -> Optimum:
     """The optimum of a tester who is told the hidden counts before the first test."""
     hidden, told = Grid(problem), Grid(load_problem(problem, defects=problem.defects))
-    worth = hidden.ending(hidden.root, Induction(told).run(actions=False)).flat[-1]
-    return Optimum(float(told.scale.value(worth)), float(told.scale.certainty_equivalent(worth)), "exact")
+    scaled_value = hidden.ending(hidden.root, Induction(told).run(actions=False)).flat[-1]
+    return Optimum(float(told.scale.value(scaled_value)), float(told.scale.certainty_equivalent(scaled_value)), "exact")
 
 
 def _solve(problem: Problem, adversary: str, actions: bool) -> Solution | FixedSolution:

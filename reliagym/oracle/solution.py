@@ -8,8 +8,8 @@ from reliagym.model import checks
 from reliagym.model.policy import Policy, Rule
 from reliagym.model.problem import Problem
 from reliagym.model.state import Stage, State
-from reliagym.oracle.grid import Grid
-from reliagym.oracle.induction import Induction
+from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.induction import Induction
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.output import StrPath
@@ -54,23 +54,23 @@ class Solution:
     found so far, and `tests` says how often each module was tested. Delay costs already paid do not count.
     """
 
-    def __init__(self, induction: Induction, worth: float) -> None:
-        self._rule, self._grid, self._worth = Optimal(induction), induction.grid, worth
+    def __init__(self, induction: Induction, scaled_value: float) -> None:
+        self._rule, self._grid, self._scaled_value = Optimal(induction), induction.grid, scaled_value
         self.problem: Problem = induction.grid.problem
         self.policy: Policy = self._rule
-        self.value = float(self._grid.scale.value(worth))
-        self.certainty_equivalent = float(self._grid.scale.certainty_equivalent(worth))
+        self.value = float(self._grid.scale.value(scaled_value))
+        self.certainty_equivalent = float(self._grid.scale.certainty_equivalent(scaled_value))
 
     def value_at(self, defects: Any, period: int, *, budget: int | None = None, tests: Any = None) -> Any:
         """The optimal expected return from this state on."""
-        return _plain(self._grid.scale.value(self._worth_at(*self._locate(defects, period, budget, tests))))
+        return _plain(self._grid.scale.value(self._scaled_value_at(*self._locate(defects, period, budget, tests))))
 
     def certainty_equivalent_at(
         self, defects: Any, period: int, *, budget: int | None = None, tests: Any = None
     ) -> Any:
         """The same as a sure reliability, which keeps its digits where a small γ rounds the value to 1."""
-        worth = self._worth_at(*self._locate(defects, period, budget, tests))
-        return _plain(self._grid.scale.certainty_equivalent(worth))
+        scaled_value = self._scaled_value_at(*self._locate(defects, period, budget, tests))
+        return _plain(self._grid.scale.certainty_equivalent(scaled_value))
 
     def action_at(self, defects: Any, period: int, *, budget: int | None = None, tests: Any = None) -> Any:
         """The optimal action; of several, the lowest that is affordable."""
@@ -88,8 +88,10 @@ class Solution:
     ) -> Floats:
         """For each action, the value of taking it now and acting optimally afterwards."""
         stage, cells = self._locate(defects, period, budget, tests, acting=True)
-        worths = self._rule.induction(stage).q_at(stage, cells)
-        return (self._grid.scale.certainty_equivalent if certainty_equivalent else self._grid.scale.value)(worths)
+        scaled_values = self._rule.induction(stage).q_at(stage, cells)
+        return (self._grid.scale.certainty_equivalent if certainty_equivalent else self._grid.scale.value)(
+            scaled_values
+        )
 
     def save(self, path: StrPath) -> None:
         """Write a file that `load_solution` opens. It holds no pickle."""
@@ -97,8 +99,8 @@ class Solution:
 
         save_solution(self, path)
 
-    def _worth_at(self, stage: Stage, cells: tuple[Ints, ...]) -> Floats:
-        return self._rule.induction(stage).worths(stage)[cells]
+    def _scaled_value_at(self, stage: Stage, cells: tuple[Ints, ...]) -> Floats:
+        return self._rule.induction(stage).scaled_values(stage)[cells]
 
     def _locate(
         self, defects: Any, period: Any, budget: Any, tests: Any, acting: bool = False

@@ -11,9 +11,9 @@ import numpy as np
 
 from reliagym.model.problem import Problem
 from reliagym.model.state import Stage
+from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.induction import Induction
 from reliagym.oracle.game import FixedSolution
-from reliagym.oracle.grid import Grid
-from reliagym.oracle.induction import Induction
 from reliagym.oracle.solution import Solution
 from reliagym.support.errors import ProblemError
 from reliagym.support.output import StrPath, atomic
@@ -28,7 +28,7 @@ def save_solution(solution: Solution | FixedSolution, path: StrPath) -> None:
     actions = {}
     if isinstance(solution, Solution):
         actions = solution._rule.main.actions  # values are computed again when they are asked for
-        header |= {"adversary": "adaptive", "worth": solution._worth, "stages": list(actions)}
+        header |= {"adversary": "adaptive", "worth": solution._scaled_value, "stages": list(actions)}
     else:
         header |= {"adversary": "fixed"} | {f.name.lstrip("_"): getattr(solution, f.name) for f in fields(solution)[1:]}
     with atomic(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

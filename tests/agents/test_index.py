@@ -5,25 +5,25 @@ import pytest
 from hypothesis import given, settings
 
 import reliagym as rg
-from reliagym.agents import break_even
 from reliagym.agents.heuristics import Random
-from reliagym.agents.index import Index
-from reliagym.agents.plan import Plan
-from reliagym.agents.rehearsal import Rehearsal
-from reliagym.agents.simulation import simulate
+from reliagym.agents.index import break_even
+from reliagym.agents.index.policy import Index
+from reliagym.agents.index.rehearsal import Rehearsal
+from reliagym.agents.plan.policy import Plan
 from reliagym.envs.episodes import Episodes
 from reliagym.model.belief import posterior_mean
 from reliagym.model.state import State, first_stage
-from reliagym.oracle.bounds import bound
-from reliagym.oracle.forward import push
-from reliagym.oracle.grid import Grid
+from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.oracle.bounds.upper import bound
+from reliagym.oracle.exact.forward import propagate
+from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.optimum import solve
-from reliagym.oracle.stopping import Payoff
+from reliagym.scoring.simulation import simulate
 from tests.strategies import problems
 
 
 def normalized(problem):
-    index, random = (push(problem, policy(problem)).worth()[1] for policy in (Index, Random))
+    index, random = (propagate(problem, policy(problem)).scaled_value()[1] for policy in (Index, Random))
     return (index - random) / (solve(problem).certainty_equivalent - random)
 
 
@@ -64,7 +64,7 @@ def test_it_is_near_the_bound_on_100_modules(uncertainty, gap):
     returns = simulate(problem, Index(problem), 2000).returns()
     error = 2 * returns.std() / np.sqrt(len(returns))
     assert (1 - gap) * bound(problem).value - error <= returns.mean() <= bound(problem).value + error
-    assert returns.mean() > 1.03 * simulate(problem, Plan(problem), 200).worth()[0]
+    assert returns.mean() > 1.03 * simulate(problem, Plan(problem), 200).scaled_value()[0]
 
 
 def test_at_the_break_even_price_testing_is_worth_nothing():
@@ -111,5 +111,7 @@ def test_prices_under_priors_rest_on_the_posterior(rates, monkeypatch):
 def test_a_rehearsal_is_unbiased_and_sharper_than_a_simulation(changes):
     problem = rg.load_problem("paper-risk", utility="linear", fix=[0.9, 1], **changes)
     returns = Rehearsal(problem, 4000).returns(policy := Index(problem))
-    assert returns.mean() == pytest.approx(push(problem, policy).worth()[0], abs=4 * returns.std() / np.sqrt(4000))
+    assert returns.mean() == pytest.approx(
+        propagate(problem, policy).scaled_value()[0], abs=4 * returns.std() / np.sqrt(4000)
+    )
     assert returns.std() < 0.8 * simulate(problem, policy, 4000).returns().std()

@@ -6,18 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reliagym as rg
-from reliagym.agents import plan
-from reliagym.agents.knapsack import best_split
-from reliagym.agents.plan import Plan
-from reliagym.oracle.forward import push
-from reliagym.oracle.runs import most_tests
+from reliagym.agents.plan import policy as plan
+from reliagym.agents.plan.knapsack import best_split
+from reliagym.agents.plan.policy import Plan
+from reliagym.oracle.bounds.closed_forms import most_tests
+from reliagym.oracle.exact.forward import propagate
 from tests.strategies import problems
 
 
-def worth(problem, tests):
+def scaled_value(problem, tests):
     policy = Plan(problem)
     policy._ends = np.cumsum(tests if problem.release else plan._use_up(problem, np.array(tests)))
-    return push(problem, policy).worth()
+    return propagate(problem, policy).scaled_value()
 
 
 def splits(problem):
@@ -29,21 +29,21 @@ def splits(problem):
 def test_reference_values(reference):
     for case in reference["plans_and_bounds"]:
         problem = rg.load_problem(case["problem"])
-        assert push(problem, Plan(problem)).worth()[0] == pytest.approx(case["best_plan"], abs=1e-12)
+        assert propagate(problem, Plan(problem)).scaled_value()[0] == pytest.approx(case["best_plan"], abs=1e-12)
 
 
 @given(problems(horizon=4, options=True) | problems(horizon=4, options=True, priors=True))
 def test_no_split_of_a_small_problem_is_better(problem):
     assert tuple(Plan(problem).tests) in set(splits(problem))
-    best = max(worth(problem, tests)[1] for tests in splits(problem))
-    assert push(problem, Plan(problem)).worth()[1] == pytest.approx(best, abs=1e-9)
+    best = max(scaled_value(problem, tests)[1] for tests in splits(problem))
+    assert propagate(problem, Plan(problem)).scaled_value()[1] == pytest.approx(best, abs=1e-9)
 
 
 @pytest.mark.parametrize("gamma", [1, 0.02, 1e-4])
 def test_the_knapsack_is_exact_for_an_exponential_utility(gamma):
     problem = rg.random_problem(3, 4, defects=(3, 9), utility={"kind": "exponential", "gamma": gamma})
     routes = plan._best_of_all, plan._best_on_average
-    listed, packed = (worth(problem, route(problem, most_tests(problem)))[1] for route in routes)
+    listed, packed = (scaled_value(problem, route(problem, most_tests(problem)))[1] for route in routes)
     assert packed == pytest.approx(listed, abs=1e-12)
 
 

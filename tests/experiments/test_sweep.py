@@ -18,10 +18,10 @@ import psutil
 import pytest
 
 import reliagym as rg
-from reliagym.experiments import runs
-from reliagym.experiments.sweep import _problems
-from reliagym.experiments.sweep_results import SweepResults
-from reliagym.experiments.workers import Failure
+from reliagym.experiments.sweeps import runs
+from reliagym.experiments.sweeps.results import SweepResults
+from reliagym.experiments.sweeps.sweep import _problems
+from reliagym.experiments.sweeps.workers import Failure
 
 SAMPLE = Path(__file__).parents[1] / "data/formats/run-1.json"
 TINY = rg.load_problem(defects=[3, 2], horizon=3)
@@ -157,7 +157,7 @@ def test_a_stopped_sweep_resumes_without_repeating_or_losing_a_run(stop, log, tm
 import signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from reliagym.cli import main
-from reliagym.experiments import runs
+from reliagym.experiments.sweeps import runs
 import cloudpickle
 runs.perform = cloudpickle.loads(sys.stdin.buffer.read())
 main()

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reliagym as rg
+from reliagym.inputs.presets import PRESETS
 from reliagym.model import limits
-from reliagym.model.presets import PRESETS
 from tests.strategies import problems
 
 ROUND = {"kind": "ellipsoid", "center": [0.5, 0.5], "covariance": [[1, 0], [0, 1]], "radius": 1}

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reliagym as rg
-from reliagym.oracle import induction
+from reliagym.oracle.exact import induction
 from tests.brute import Brute
 from tests.strategies import problems
 

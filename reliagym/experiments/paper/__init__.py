@@ -7,7 +7,7 @@ from typing import Any
 
 from reliagym.experiments.paper.claims import Claim
 from reliagym.experiments.paper.studies import STUDIES
-from reliagym.experiments.plots.canvas import library, offscreen, save_figure
+from reliagym.plots.canvas import library, offscreen, save_figure
 from reliagym.support.output import StrPath, make_folder, write_csv
 
 HEADER = ("section", "what", "printed", "computed", "verdict")

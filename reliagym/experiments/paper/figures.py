@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from reliagym.experiments.plots.canvas import COLOURS, INK, PALE, axes
-from reliagym.experiments.plots.labels import legend
-from reliagym.experiments.plots.maps import policy_map
-from reliagym.experiments.plots.outcomes import Law, bin_edges
 from reliagym.model.problem import Problem
+from reliagym.plots.canvas import COLOURS, INK, PALE, axes
+from reliagym.plots.labels import legend
+from reliagym.plots.maps import policy_map
+from reliagym.plots.outcomes import Law, bin_edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

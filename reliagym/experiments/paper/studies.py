@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from reliagym.experiments import plots
-from reliagym.experiments.comparison import compare
+from reliagym import plots
 from reliagym.experiments.paper import figures
 from reliagym.experiments.paper.claims import Claim, choice, conclusion, number
-from reliagym.experiments.scoring import evaluate, outcome
-from reliagym.model.loading import load_problem
+from reliagym.inputs.loading import load_problem
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Point
 from reliagym.oracle.optimum import solve
+from reliagym.scoring.comparison import compare
+from reliagym.scoring.evaluation import evaluate, outcome
 from reliagym.support.arrays import Ints
 
 Drawings = dict[str, Callable[..., Any]]  # by file name; each takes `ax`

@@ -1,0 +1,1 @@
+"""Users' own agents, as policies that can be scored."""

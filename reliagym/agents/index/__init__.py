@@ -1,0 +1,1 @@
+"""The index policy, for problems of any size."""

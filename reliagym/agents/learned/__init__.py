@@ -1,0 +1,1 @@
+"""Training, saving and loading stable-baselines3 agents."""

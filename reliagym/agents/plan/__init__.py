@@ -1,0 +1,1 @@
+"""The best allocation of tests that is fixed in advance."""

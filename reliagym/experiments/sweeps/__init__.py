@@ -1,0 +1,1 @@
+"""Many training runs, stored and summarised."""

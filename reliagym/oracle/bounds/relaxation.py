@@ -1,0 +1,139 @@
+"""Every module's stopping problem, each by the tightest method that its size allows."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from reliagym.model.belief import beliefs
+from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.profiles import Interval
+from reliagym.oracle.bounds import closed_forms, stopping
+from reliagym.oracle.bounds.prices import Frontier, Market, Prices
+from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.support.arrays import Bools, Floats, Ints
+
+# Work is counted in kernel entries, each of which is used once for every price.
+_LIMITED_WORK = 10**7
+_LEARNING_WORK = 2 * 10**8
+_ENDLESS_WORK = 3 * 10**8
+_MOST_DEFECTS = 2_500
+_MOST_STEPS = 1_000
+_GRID = 64
+_ZOOM = np.linspace(-1, 1, 17)
+
+
+def affordable(work: Floats, limit: float) -> Bools:
+    """Which jobs fit in the limit when the small ones go first."""
+    order = np.argsort(work, kind="stable")
+    fits = np.empty(len(work), bool)
+    fits[order] = np.cumsum(work[order]) <= limit
+    return fits
+
+
+class Relaxation:
+    """Upper bounds on the value of each module's stopping problem.
+
+    Where learning a prior's truth from the finds is too large a problem, the tester is told the truth at the
+    start. A module is then one *arm* for each rate that it may have.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.caps, self.beliefs = problem, closed_forms.most_tests(problem), beliefs(problem)
+        self.sizes = problem.defects + 1
+        cells = self.sizes.astype(float) ** 2
+        rates = np.array([len(belief.rates) for belief in self.beliefs])
+        unsure = np.array([len(belief.counts) > 1 for belief in self.beliefs])
+
+        enough = closed_forms.enough_tests(problem.defects, problem.detection, problem.fixes, 1e-4)
+        dear = 12 * self.caps * problem.profile.box[1]  # so many tests would cost more than the module is worth
+        self.depths = np.minimum(self.caps, np.maximum(np.minimum(enough, dear), 40)).astype(int)
+        lessons = (self.depths + 1) * (cells * (1 + self.sizes / 200) + 2000)
+        self.learns = affordable(np.where(unsure & (rates == 1), lessons, np.inf), _LEARNING_WORK)
+        told = np.where(self.learns | (self.sizes > _MOST_DEFECTS), np.inf, rates * cells)
+        self.told = affordable(told, max(_ENDLESS_WORK, 10**4 * len(cells)))
+        steps = np.where(self.told & (self.caps <= _MOST_STEPS), self.caps * rates * (cells + 100), np.inf)
+        self.limited = self.told & ((self.caps == 0) | (steps <= _LIMITED_WORK / len(cells)))
+        self.work = np.select([self.learns, self.limited, self.told], [4 * lessons, steps, told], 1e5).sum()
+        self.top = closed_forms.steepest(problem.defects, problem.detection, problem.fixes)
+        for i in np.flatnonzero(rates > 1):
+            self.top[i] = closed_forms.steepest(problem.defects[i], self.beliefs[i].rates, 1.0).max()
+
+    def __call__(self, payoff: Payoff, prices: Floats) -> Floats:
+        """(modules, prices): the value at the start."""
+        values = np.zeros(prices.shape)
+        for i in np.flatnonzero(self.learns).tolist():
+            values[i] = self._learning(i, payoff, prices[i])
+        for i in np.flatnonzero(~self.learns & ~self.told).tolist():
+            values[i] = payoff.steep[i] * self._huge(i, prices[i] / max(payoff.steep[i], 1e-100))
+        for limited in (True, False):
+            modules = np.flatnonzero(self.told & (self.limited == limited))
+            arms = np.array([(i, j) for i in modules for j in range(len(self.beliefs[i].rates))], int)
+            arms = arms.reshape(-1, 2)
+            for group in stopping.batches(self.sizes[arms[:, 0]], prices.shape[1]):
+                np.add.at(values, arms[group, 0], self._told(arms[group], payoff, prices, limited))
+        return values
+
+    def _told(self, arms: Ints, payoff: Payoff, prices: Floats, limited: bool) -> Floats:
+        modules = arms[:, 0]
+        size, caps = self.sizes[modules].max(), self.caps[modules]
+        start, rates = np.zeros((len(arms), size)), np.empty(len(arms))
+        for row, (i, j) in enumerate(arms.tolist()):
+            belief = self.beliefs[i]
+            start[row, belief.counts] = belief.count_weights * belief.rate_weights[j]
+            rates[row] = belief.rates[j]
+        kernel = stopping.survival_matrices(size, rates * self.problem.fixes[modules])
+        stop = payoff(modules, module_reliability(np.arange(size), rates[:, None]))
+        if limited:
+            values = np.repeat(stop[..., None], prices.shape[1], axis=2)
+            edges = stopping.limited(kernel, stop, prices[modules], payoff.aversion)
+            for k, edge in zip(range(1, caps.max() + 1), edges, strict=False):
+                values[caps == k] += np.maximum(edge[caps == k], 0)
+        else:
+            values = stopping.endless(kernel, stop, prices[modules], payoff.aversion)[0]
+        return (start[:, None] @ values)[:, 0]
+
+    def _learning(self, i: int, payoff: Payoff, prices: Floats) -> Floats:
+        module, depth = stopping.Learning(self.beliefs[i]), int(self.depths[i])
+        paid = payoff(i, module.reliability)[:, None]
+        # Where the recursion is cut short of the horizon, the module counts as perfect from there on.
+        values = stopping.expect(module.left(depth), paid, payoff.aversion)
+        if depth < self.caps[i]:
+            values[:] = paid[0]
+        for tests in reversed(range(depth)):
+            left = module.left(tests)
+            onward = stopping.expect(module.kernel(left), values, payoff.aversion) - prices
+            values = np.maximum(stopping.expect(left, paid, payoff.aversion), onward)
+        return values[0]
+
+    def _huge(self, i: int, prices: Floats) -> Floats:
+        belief, fix, cap = self.beliefs[i], self.problem.fixes[i], self.caps[i]
+        # Fewer defects never hurt, so the lowest count of each slice of the prior stands for the slice.
+        below = np.cumsum(belief.count_weights) - belief.count_weights
+        slices = np.searchsorted([1e-4, 1e-3, 0.01, *np.linspace(0.04, 0.96, 24)], below)
+        firsts = np.unique(slices, return_index=True)[1]
+        values = np.zeros(len(prices))
+        for count, mass in zip(belief.counts[firsts], np.add.reduceat(belief.count_weights, firsts), strict=True):
+            for rate, weight in zip(belief.rates, belief.rate_weights, strict=True):
+                values += mass * weight * closed_forms.foresight(count, rate, fix, cap, prices)
+        return values
+
+
+@lru_cache(maxsize=16)
+def relax(problem: Problem) -> tuple[Relaxation, Prices]:
+    """The stopping problems, and the profile and prices that bound the risk-neutral value most tightly."""
+    relaxation, ones = Relaxation(problem), np.ones(len(problem.modules))
+    payoff = Payoff(ones, ones)
+    grid = stopping.price_grid(relaxation.top, _GRID)
+    frontier = Frontier(grid, relaxation(payoff, grid))
+    best = Market(problem, frontier).search()
+    # The chords' error matters only near the prices found, so the table is refined there.
+    small = relaxation.work <= _LIMITED_WORK and len(ones) <= 50
+    for zoom in range(9 if small else int(relaxation.work < 10**8 or not problem.hidden)):
+        grid = np.minimum(best.per_reliability, 2)[:, None] * (1 + _ZOOM * 0.25 / 7**zoom)
+        frontier = frontier.merged(grid, relaxation(payoff, grid))
+        market = Market(problem, frontier)
+        point = (
+            market.search() if zoom == 0 and isinstance(problem.profile, Interval) else market.settle(best.profile, 30)
+        )
+        best = min(point, best, key=lambda point: point.value)
+    return relaxation, best

@@ -1,0 +1,1 @@
+"""The compiled loops. They know nothing of the model."""

@@ -1,0 +1,1 @@
+"""Backward induction and exact policy evaluation, on tables over all the states."""

@@ -1,0 +1,79 @@
+"""What not knowing the counts and rates costs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reliagym.agents.myopic import FirstOrder
+from reliagym.model.belief import posterior_mean
+from reliagym.model.problem import Problem
+from reliagym.model.state import State
+from reliagym.oracle.bounds.closed_forms import mean_reliability
+from reliagym.oracle.optimum import informed_optimum, optimum
+from reliagym.scoring.evaluation import Evaluator
+from reliagym.scoring.simulation import Truth, default_episodes, simulate
+from reliagym.scoring.uncertainty import trustworthy
+from reliagym.support.arrays import Floats, Ints
+
+_RUNS = np.array([1, 2, 4, 8, 16, 48])  # lengths of a run of tests
+
+
+@dataclass(frozen=True)
+class NotKnowing:
+    informed: float  # the certainty equivalent of a tester who is told the truth at the start
+    cost: float  # that, less the certainty equivalent without
+    exact: bool
+    stderr: float = 0.0
+
+    def __str__(self) -> str:
+        if self.exact:
+            return f"Not knowing the truth costs {self.cost:.6f} in CE: told it, a tester gets {self.informed:.6f}."
+        return (
+            f"Not knowing the truth costs an estimated {self.cost:z.6f} ± {self.stderr:.6f} in CE "
+            "(one greedy rule, told the truth and not)."
+        )
+
+
+def cost_of_not_knowing(evaluator: Evaluator) -> NotKnowing | None:
+    """Exact where the oracle fits. None where sampling cannot tell."""
+    return exact_cost(evaluator.problem) if evaluator.solvable else _estimated_cost(evaluator)
+
+
+def exact_cost(problem: Problem) -> NotKnowing:
+    informed = informed_optimum(problem).certainty_equivalent
+    return NotKnowing(informed, max(0.0, informed - optimum(problem).certainty_equivalent), True)
+
+
+def _estimated_cost(evaluator: Evaluator) -> NotKnowing | None:
+    problem = evaluator.problem
+    rule = _Greedy(problem)
+    episodes = evaluator.episodes or max(default_episodes(problem, rule) // 5, 100)
+    informed = simulate(problem, rule, episodes, evaluator.seed, informed=True)
+    plain = simulate(problem, rule, episodes, evaluator.seed)
+    if not all(trustworthy(sample, problem.profile) for sample in (informed, plain)):
+        return None
+    best, worse = informed.scaled_value()[1], plain.scaled_value()[1]
+    error = (informed.returns() - plain.returns()).std(ddof=1) / np.sqrt(episodes)
+    return NotKnowing(best, best - worse, False, float(error / max(problem.utility.slope(max(worse, 0)), 1e-300)))
+
+
+class _Greedy(FirstOrder):
+    """The module with the best mean gain per test over a run that fits in the periods left."""
+
+    def phase(self, period: Ints, budget: Ints) -> Ints:
+        return np.searchsorted(_RUNS, self.problem.horizon - period, side="right")
+
+    def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
+        problem = self.problem
+        if isinstance(state, Truth):
+            gains = _gains(state.defects[rows, modules], state.rate[rows, modules])
+        else:
+            gains = posterior_mean(problem, state, rows, modules, _gains)
+        fitting = problem.horizon - state.period[rows, None] >= _RUNS
+        return problem.profile.nominal[modules] * (gains * fitting).max(axis=1)
+
+
+def _gains(left: Any, rate: Any) -> Floats:
+    after = mean_reliability(left[..., None], rate[..., None], 1.0, np.append(0, _RUNS))
+    return (after[..., 1:] - after[..., :1]) / _RUNS

@@ -1,0 +1,153 @@
+import json
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from reliagym import ProblemError, load_problem
+from reliagym.advice.fitting import fit
+from reliagym.model import limits
+from reliagym.support.errors import InputNote
+
+pytestmark = pytest.mark.filterwarnings("ignore::reliagym.support.errors.InputNote")
+
+PUBLISHED = [124, 61, 35, 14]  # Van Deventer (1989)
+series = st.lists(st.integers(0, 40), min_size=1, max_size=8)
+
+
+def one(finds, **rows):
+    return fit({"a": finds}, **rows).modules[0]
+
+
+def simulated(defects, detection, tests, logs=1500):
+    rng, left, finds = np.random.default_rng(1), np.full(logs, defects), []
+    for _ in range(tests):
+        finds.append(rng.binomial(left, detection))
+        left = left - finds[-1]
+    return fit({str(i): each for i, each in enumerate(np.transpose(finds))}), left
+
+
+def test_the_published_series():
+    module = one(PUBLISHED)
+    assert (module.initial_defects, module.found, module.remaining) == (249, 234, 15)
+    assert round(module.detection, 3) == 0.501
+    assert not module.poor_fit
+
+
+@given(series.map(lambda finds: sorted(finds, reverse=True)) | series)
+def test_the_search_agrees_with_trying_every_count(finds):
+    module, found = one(finds), sum(finds)
+    if len(finds) == 1 or found < 5:
+        assert "too few" in module.reason
+        return
+    there = found + np.arange(100 * found + 1)[:, None] - (np.cumsum(finds) - finds)
+    rates = found / there.sum(axis=1)
+    logs = stats.binom.logpmf(finds, there, rates[:, None]).sum(axis=1)
+    inside = np.flatnonzero(logs >= logs.max() - stats.chi2.ppf(0.95, 1) / 2)
+    if inside[-1] + 1 >= 100 * found:
+        assert module.reason and module.remaining is None
+    else:
+        assert (module.remaining, module.detection) == (logs.argmax(), pytest.approx(rates[logs.argmax()]))
+        assert module.remaining_interval == (inside[0], inside[-1] + 1)
+
+
+@pytest.mark.parametrize(
+    ("finds", "reason"),
+    [
+        ([5, 5, 5, 5, 5], "not falling"),
+        ([1, 2, 5, 9, 14], "not falling"),
+        ([9, 8, 8, 7], "clearly"),
+        ([500], "one test"),
+        ([0, 0, 0], "too few"),
+        ([1] + [0] * 30, "too few"),
+    ],
+)
+def test_an_unidentifiable_count_gets_a_reason_and_no_figure(finds, reason):
+    result = fit({"a": finds})
+    module = result.modules[0]
+    assert reason in module.reason and "not identifiable" in result.notes[0]
+    assert {module.initial_defects, module.detection, module.remaining, module.remaining_interval} == {None}
+
+
+@given(st.dictionaries(st.sampled_from("abc"), series, min_size=1))
+def test_any_log_gives_json_and_a_problem_and_modules_do_not_affect_each_other(log):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        result = fit(log)
+        assert result.problem().names == tuple(log)
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False)) == result.to_dict()
+    assert result.modules == tuple(fit({name: finds}).modules[0] for name, finds in log.items())
+
+
+@pytest.mark.parametrize("case", [(250, 0.5, 4), (30, 0.2, 10), (300, 0.03, 36)])
+def test_intervals_cover_and_good_logs_are_rarely_called_poor(case):
+    result, left = simulated(*case)
+    pairs = [(module.remaining_interval, x) for module, x in zip(result.modules, left, strict=True)]
+    assert 0.93 < np.mean([ends[0] <= x <= ends[1] for ends, x in pairs if ends]) < 0.98
+    assert np.mean([module.poor_fit for module in result.modules]) < 0.02
+
+
+def test_a_slow_start_and_bursts_fit_badly_and_rows_can_be_chosen():
+    slow = [0, 0, 1, 0, *PUBLISHED, 90]
+    assert one(slow).poor_fit and "badly" in fit({"a": slow}).notes[-1]
+    assert one([60, 0, 45, 0, 35, 0, 25, 0, 20, 0, 15, 0]).poor_fit
+    assert one(slow, first=5, last=8) == one(PUBLISHED)
+    assert "no row" in fit({"a": slow, "b": [3]}, first=5).modules[1].reason
+
+
+@pytest.mark.parametrize(
+    ("log", "rows", "message"),
+    [
+        ({"a": [1, -1]}, {}, r"log\['a'\]\[1\]"),
+        ([1, 2], {}, "a log must be"),
+        ({}, {}, "no test to fit"),
+        ({"a": PUBLISHED}, {"first": 5}, "no module has a row 5"),
+        ({"a": PUBLISHED}, {"first": 3, "last": 2}, "last must be at least 3"),
+    ],
+)
+def test_bad_input_is_refused(log, rows, message):
+    with pytest.raises(ProblemError, match=message):
+        fit(log, **rows)
+
+
+def test_the_problem_forecasts_the_reliability_that_is_delivered():
+    result, left = simulated(100, 0.03, 36, logs=500)
+    modules = result.problem(horizon=500 * 18).modules
+    for tests in (0, 18):
+        forecasts = [
+            np.dot(
+                m.defects.weights,
+                (1 - m.detection * (1 - m.detection) ** tests) ** np.array(m.defects.values),
+            )
+            for m in modules
+        ]
+        assert np.mean(forecasts) == pytest.approx(np.mean((1 - 0.03 * 0.97**tests) ** left), abs=0.06)
+
+
+def test_unidentified_and_untested_modules_get_wide_priors_and_a_note(tmp_path):
+    (tmp_path / "usage.csv").write_text("name,usage\nnew,0.2\nflat,0.3\ngood,0.5\n")
+    result = fit({"good": PUBLISHED, "flat": [20] * 8})
+    with pytest.warns(InputNote) as notes:
+        problem = result.save(tmp_path / "p.toml", tmp_path / "usage.csv", 9)
+    assert ["'flat'" in str(notes[0].message), "'new'" in str(notes[1].message)] == [True, True]
+    assert "stand-in for 'flat'" in (tmp_path / "p.toml").read_text()
+    assert load_problem(tmp_path / "p.toml") == problem
+    new, flat, good = problem.modules
+    assert (problem.horizon, problem.profile.nominal.tolist()) == (9, [0.2, 0.3, 0.5])
+    assert min(m.defects.sd / m.defects.mean for m in (new, flat)) > 0.49
+    assert flat.defects.mean * flat.detection == pytest.approx(20, rel=0.15)
+    assert good.defects.mean == pytest.approx(15, rel=0.2)
+    with pytest.raises(ProblemError, match="no row for 'God'"):
+        fit({"God": PUBLISHED}).problem(tmp_path / "usage.csv")
+
+
+def test_large_counts_keep_their_precision_and_stay_within_the_limits():
+    exact = [round(100_000 * 0.1 * 0.9**j) for j in range(20)]
+    result = fit({"big": exact, "flat": [limits.DEFECTS] * 5, "steep": [limits.DEFECTS, 900_000, 810_000]})
+    assert result.modules[0].initial_defects == pytest.approx(100_000, abs=5)
+    assert result.modules[2].initial_defects == pytest.approx(10**7, abs=500)
+    big = result.problem().modules[0]
+    assert big.defects.mean == pytest.approx(result.modules[0].remaining, rel=0.01)

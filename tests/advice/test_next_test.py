@@ -1,0 +1,168 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from reliagym import ProblemError, load_problem, random_problem, solve
+from reliagym.advice.fitting import fit
+from reliagym.advice.next_test import advise
+
+pytestmark = pytest.mark.filterwarnings("ignore::reliagym.support.errors.InputNote")
+
+KNOWN = load_problem(names=["a", "b"], defects=[12, 8], detection=[0.15, 0.3], profile=[0.6, 0.4], horizon=6)
+HIDDEN = load_problem(KNOWN, defects=[{"values": [2, 10], "weights": [0.5, 0.5]}, {"mean": 4, "sd": 1.5}])
+COSTLY = load_problem(KNOWN, cost=[3, 1], budget=7)
+LEAKY = load_problem(KNOWN, fix=[0.5, 1])
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(*rows, header="module,found"):
+        (path := tmp_path / "log.csv").write_text("\n".join([header, *rows, ""]))
+        return path
+
+    return write
+
+
+def equivalents(advice):
+    return [choice.certainty_equivalent for choice in sorted(advice.choices, key=lambda c: c.action)]
+
+
+def test_with_one_test_left_the_figures_are_those_of_a_binomial():
+    advice = advise(KNOWN, {"a": [2, 1], "b": [3, 1, 2]})
+    left = stats.binom(9, 0.85)
+    test_a = 0.6 * left.expect(lambda x: 0.85**x) + 0.4 * 0.7**2
+    test_b = 0.6 * 0.85**9 + 0.4 * stats.binom(2, 0.7).expect(lambda x: 0.7**x)
+    assert (advice.module, advice.exact, advice.periods_left) == ("b", True, 1)
+    assert equivalents(advice) == pytest.approx([test_a, test_b], rel=1e-12)
+    assert (advice.mean, advice.choices[1].loss) == pytest.approx((test_b, test_b - test_a))
+    assert advice.range == pytest.approx(tuple(0.6 * 0.85**9 + 0.4 * 0.7**x for x in (2, 0)))
+
+
+@pytest.mark.parametrize("gamma", [0.5, 1e-4])
+def test_advice_is_the_oracles_for_known_and_unknown_counts(gamma):
+    for problem, defects, more in [(KNOWN, [9, 7], {}), (HIDDEN, [3, 1], {"tests": [2, 1]})]:
+        advice, solution = (
+            advise(problem, {"a": [2, 1], "b": [1]}, gamma=gamma),
+            solve(load_problem(problem, gamma=gamma)),
+        )
+        assert advice.action == solution.action_at(defects, 3, **more)
+        assert equivalents(advice) == pytest.approx(solution.q_values(defects, 3, certainty_equivalent=True, **more))
+
+
+def test_a_dear_delay_means_release_and_a_cheap_one_does_not():
+    dear, cheap = (advise(KNOWN, release={"delay_cost": cost}) for cost in (0.2, 0.001))
+    assert (dear.release, dear.module, dear.action) == (True, None, 2)
+    assert dear.range == pytest.approx((0.6 * 0.85**12 + 0.4 * 0.7**8,) * 2)
+    assert not cheap.release and cheap.choices[-1].module is None
+
+
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+def test_a_campaign_that_is_over_gets_its_reliability_and_no_choices(method):
+    for problem, log, why in [
+        (KNOWN, {"a": [1] * 6}, "horizon"),
+        (COSTLY, {"a": [3, 3], "b": [0]}, "budget"),
+    ]:
+        advice = advise(problem, log, method=method)
+        assert (advice.action, advice.release, advice.choices) == (None, True, ()) and advice.exact
+        assert advice.mean == pytest.approx(0.6 * 0.85**6 + 0.4 * 0.7**8)
+        assert why in str(advice)
+
+
+def test_only_affordable_tests_are_choices():
+    advice = advise(COSTLY, {"a": [3, 3]})
+    assert ([choice.module for choice in advice.choices], advice.budget_left) == (["b"], 1)
+
+
+@pytest.mark.parametrize(
+    "problem", [KNOWN, HIDDEN, COSTLY, load_problem(HIDDEN, gamma=0.2, release={"delay_cost": 0.01})]
+)
+def test_simulation_agrees_with_the_exact_figures(problem):
+    exact, rough = (advise(problem, {"a": [1]}, method=m, episodes=4000) for m in ("exact", "simulation"))
+    assert not rough.exact and "Estimated" in str(rough)
+    assert equivalents(rough) == pytest.approx(equivalents(exact), abs=0.015)
+    assert rough.mean == pytest.approx(exact.mean, abs=0.015)
+    assert rough == advise(problem, {"a": [1]}, method="simulation", episodes=4000)
+
+
+@pytest.mark.parametrize("utility", ["quadratic", {"kind": "exponential", "gamma": 0.2}])
+def test_standard_errors_are_the_scatter_between_seeds(utility):
+    problem = load_problem(KNOWN, utility=utility, horizon=1)
+    runs = [advise(problem, method="simulation", episodes=400, seed=seed) for seed in range(60)]
+    gaps = [np.subtract(*equivalents(run)) for run in runs]
+    assert np.mean([run.choices[1].stderr for run in runs]) == pytest.approx(np.std(gaps), rel=0.25)
+    assert np.mean([run.mean_stderr for run in runs]) == pytest.approx(np.std([r.mean for r in runs]), rel=0.3)
+
+
+def test_many_modules_get_a_shortlist_that_says_so():
+    advice = advise(load_problem(random_problem(40), horizon=20), episodes=200)
+    assert len(advice.choices) == 12 and "12 of 40" in advice.notes[0]
+    assert advice.choices[-1].loss > 3 * advice.choices[-1].stderr > 0
+    assert json.loads(json.dumps(advice.to_dict(), allow_nan=False)) == advice.to_dict()
+
+
+def test_a_sample_that_misses_the_deciding_outcomes_compares_nothing():
+    advice = advise(load_problem(random_problem(40), horizon=100, gamma=1e-4), episodes=200)
+    assert len(advice.choices) == 1 and "too rare" in advice.notes[0]
+
+
+def test_with_an_unknown_rate_the_order_of_the_finds_counts():
+    rate = {"values": [0.1, 0.6], "weights": [0.5, 0.5]}
+    problem = load_problem(KNOWN, defects=[{"values": [6, 20], "weights": [0.5, 0.5]}, 0], detection=[rate, 0.3])
+    for finds in ([4, 1, 1, 0, 0, 0], [1, 1, 2, 0, 1, 1]):
+        counts, rates = np.array([[6], [20]]), np.array([0.1, 0.6])
+        before = np.cumsum(finds) - finds
+        weights = np.prod([stats.binom.pmf(x, counts - k, rates) for x, k in zip(finds, before, strict=True)], 0)
+        expected = 0.4 + 0.6 * np.average((1 - rates) ** (counts - 6), weights=weights)
+        advice = advise(problem, {"a": finds})
+        assert advice.mean == pytest.approx(expected, abs=4 * advice.mean_stderr + 1e-3)
+
+
+def test_imperfect_fixes_go_by_the_column_removed(table):
+    advice = advise(LEAKY, table("a,4,1", "a,3,2", header="module,found,removed"))
+    assert equivalents(advice) == pytest.approx(solve(LEAKY).q_values([9, 8], 2))
+    assert "set its fix" in advise(KNOWN, table("a,4,1", header="module,found,removed")).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "rows", "message"),
+    [
+        (KNOWN, ["a,1", "bb,1"], "row 3: unknown module 'bb': did you mean 'b'"),
+        (KNOWN, ["b,5", "b,4"], "row 3, module 'b': 4 found, but the problem gives it only 3 more"),
+        (HIDDEN, ["a,11"], "its prior allows only 10"),
+        (KNOWN, ["a,0"] * 7, "7 tests, but the horizon is 6"),
+        (COSTLY, ["a,0"] * 3, "row 4, module 'a': .* over the budget of 7"),
+        (LEAKY, ["a,1"], "needs a column removed"),
+        (LEAKY, ["a,1,2"], "2 removed, but only 1 found"),
+        (HIDDEN, ["a,2,1"], "not supported"),
+        (load_problem(HIDDEN, detection=[0, 0.3]), ["a,1"], "impossible"),
+    ],
+)
+def test_a_log_that_cannot_be_is_refused(table, problem, rows, message):
+    header = "module,found" + ",removed" * (rows[0].count(",") - 1)
+    with pytest.raises(ProblemError, match=message):
+        advise(problem, table(*rows, header=header))
+
+
+def test_surprising_finds_are_questioned_and_usual_ones_are_not():
+    assert "far more" in advise(KNOWN, {"a": [10]}).notes[0]
+    assert "far fewer" in advise(KNOWN, {"b": [0] * 5}).notes[0]
+    assert advise(KNOWN, {"a": [2, 0], "b": [3]}).notes == ()
+
+
+def test_the_rows_that_a_problem_was_fitted_to_are_skipped(table, tmp_path):
+    rows, path = ["a,40", "a,19", "a,11", "a,4", "a,3", "a,1"], tmp_path / "p.toml"
+    problem = fit(table(*rows), last=5).save(path, horizon=8)
+    advice = advise(path, table(*rows, "a,0"))
+    assert "skipped the 5 rows" in advice.notes[0]
+    assert advice.choices == advise(path, table("a,1", "a,0")).choices
+    with pytest.raises(ProblemError, match="not those it was fitted to"):
+        advise(problem, table(*rows))
+
+
+def test_the_stored_sample_still_knows_its_log(table, tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "data/formats/fitted-v1.toml", tmp_path)
+    assert advise(path, table("a,40", "a,19", "a,11", "a,4", "a,2")).periods_left == 4

@@ -1,0 +1,152 @@
+import json
+import zipfile
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.callbacks import CheckpointCallback
+from stable_baselines3.common.vec_env import VecNormalize
+
+import reliagym as rg
+
+SAMPLE = Path(__file__).parents[2] / "data/formats/agent-v1.zip"
+OBSERVATIONS = np.random.default_rng(0).random((200, 3), np.float32)
+
+
+def actions(model):
+    return model.predict(OBSERVATIONS, deterministic=True)[0].tolist()
+
+
+def normalized(kind=A2C, callback=None, **keys):
+    env = VecNormalize(rg.make_sb3_env(num_envs=8), **keys)
+    return kind("MlpPolicy", env, seed=0).learn(80, callback)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "agent.zip"
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "dqn", "a2c"])
+def test_an_agent_comes_back_with_its_record_however_it_was_saved(algorithm, path):
+    model = rg.train("default", algorithm, seed=2, steps=60)
+    for save in (rg.save_agent, type(model).save):
+        save(model, path)
+        for loaded in (rg.load_agent(path, "default"), type(model).load(path)):
+            assert type(loaded) is type(model) and actions(loaded) == actions(model)
+            assert loaded.reliagym == model.reliagym
+    assert rg.load_problem(model.reliagym["problem"]) == rg.load_problem("default")
+    assert model.reliagym["seed"] == 2 and model.reliagym["versions"]["reliagym"] == rg.__version__
+
+
+def test_a_loaded_agent_goes_on_learning(path):
+    rg.save_agent(rg.train("default", steps=30), path)
+    model = PPO.load(path, gym.make("SoftwareTesting-v0", reward="shaped"))
+    assert model.learn(30, reset_num_timesteps=False).num_timesteps == 60
+
+
+def test_the_stored_sample_opens():
+    model = rg.load_agent(SAMPLE, "default")
+    assert model.reliagym["version"] == 1 and rg.evaluate("default", model).normalized > 0.95
+
+
+@pytest.mark.parametrize("kind", [PPO, A2C, DQN, MaskablePPO, RecurrentPPO, TRPO, QRDQN, ARS])
+def test_any_algorithms_zip_loads(kind, path):
+    model = kind("MlpLstmPolicy" if kind is RecurrentPPO else "MlpPolicy", gym.make("SoftwareTesting-v0"), seed=0)
+    model.save(path)
+    loaded = rg.load_agent(path.with_suffix(""), "default")
+    assert type(loaded) is kind and actions(loaded) == actions(model)
+
+
+def test_save_agent_keeps_the_problem_and_statistics_of_a_users_model(path):
+    model = normalized()
+    rg.save_agent(model, path)
+    rg.save_agent(rg.load_agent(path), path)
+    loaded = rg.load_agent(path)
+    assert rg.load_problem(loaded.reliagym["problem"]) == rg.load_problem("default")
+    assert rg.evaluate("default", path).value == rg.evaluate("default", model).value
+    assert np.array_equal(loaded.get_vec_normalize_env().obs_rms.mean, model.env.obs_rms.mean)
+
+
+@pytest.mark.parametrize("kind", [A2C, DQN])
+@pytest.mark.parametrize("name", ["agent_vecnormalize.pkl", "vec_normalize.pkl", "agent/vecnormalize.pkl"])
+def test_statistics_are_found_beside_the_zip(kind, name, path):
+    model = normalized(kind)
+    model.save(path)
+    with pytest.raises(rg.ProblemError, match=r"statistics are missing.*agent_vecnormalize\.pkl"):
+        rg.load_agent(path)
+    (path.parent / name).parent.mkdir(exist_ok=True)
+    model.env.save(path.parent / name)
+    assert np.array_equal(rg.load_agent(path).get_vec_normalize_env().obs_rms.var, model.env.obs_rms.var)
+
+
+def test_a_checkpoint_gets_its_own_statistics(tmp_path):
+    normalized(callback=CheckpointCallback(5, tmp_path, "run", save_vecnormalize=True))
+    counts = [rg.load_agent(tmp_path / f"run_{n}_steps.zip").get_vec_normalize_env().obs_rms.count for n in (40, 80)]
+    assert counts == pytest.approx([48, 88], abs=0.01)
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "dqn"])
+def test_a_model_of_raw_observations_ignores_stray_statistics(algorithm, path):
+    normalized().env.save(path.parent / "vecnormalize.pkl")
+    rg.train("default", algorithm, steps=20).save(path)
+    assert rg.load_agent(path).get_vec_normalize_env() is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_normalized_rewards_need_no_statistics(path):
+    normalized(norm_obs=False).save(path)
+    assert rg.load_agent(path).get_vec_normalize_env() is None
+
+
+def test_statistics_given_by_path_are_checked(path):
+    normalized().save(path)
+    other = path.parent / "other.pkl"
+    VecNormalize(rg.make_sb3_env("tomcat5")).save(other)
+    with pytest.raises(rg.ProblemError, match=r"statistics of shape \(6,\)"):
+        rg.load_agent(path, statistics=other)
+
+
+def test_another_shape_is_refused_and_another_problem_noted(path):
+    with pytest.raises(rg.ProblemError, match=r"another problem's shape: 2 modules .* has 4 modules"):
+        rg.load_agent(SAMPLE, "four-modules")
+    with pytest.warns(rg.InputNote, match="another problem of the same shape"):
+        rg.load_agent(SAMPLE, "paper-risk")
+    rg.save_agent(rg.train(rg.load_problem(budget=9, release={"delay_cost": 0.01}), steps=2), path)
+    with pytest.raises(rg.ProblemError, match="2 modules with a budget and a release action"):
+        rg.load_agent(path, rg.random_problem(3))  # the same spaces, with other meanings
+    PPO("MlpPolicy", "Pendulum-v1").save(path)
+    with pytest.raises(rg.ProblemError, match="continuous"):
+        rg.load_agent(path, "default")
+
+
+def rewritten(path, **members):
+    with zipfile.ZipFile(SAMPLE) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            if (content := members.get(name.split(".")[0], source.read(name))) is not None:
+                target.writestr(name, content)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda path: None, "cannot read.*No such file"),
+        (Path.mkdir, "not a regular file"),
+        (Path.touch, "not a zip"),
+        (lambda path: path.write_bytes(SAMPLE.read_bytes()[:5000]), "cut short"),
+        (lambda path: rewritten(path, data=None), "no stable-baselines3 model"),
+        (lambda path: rewritten(path, data="[1"), "damaged"),
+        (lambda path: rewritten(path, policy="noise"), "damaged"),
+        (
+            lambda path: rewritten(path, data=json.dumps({"reliagym": {"version": 2}})),
+            "needs a newer reliagym",
+        ),
+    ],
+)
+def test_a_bad_file_is_refused_in_words(spoil, words, path):
+    spoil(path)
+    with pytest.raises(rg.ProblemError, match=words):
+        rg.load_agent(path, "default")
