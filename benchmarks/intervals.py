@@ -14,7 +14,7 @@ import warnings
 import numpy as np
 
 import reliagym as rg
-from reliagym.model.problem import module_reliability
+from reliagym.model.reliability import module_reliability
 from reliagym.support.errors import InputNote
 from reliagym.support.text import table_text
 

@@ -69,5 +69,5 @@ class MinDefects(PriorityRule):
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         problem = self.problem
         if problem.hidden:
-            return posterior_mean(problem, state, rows, modules, np.multiply)
+            return posterior_mean(problem, state, rows, modules, lambda left, rate, _: left * rate)
         return (problem.detection * problem.fixes)[modules] * state.left[rows, modules]

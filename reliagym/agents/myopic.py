@@ -8,7 +8,8 @@ import numpy as np
 from reliagym.agents.priority import PriorityRule
 from reliagym.model.belief import expected_reliability, posterior_mean
 from reliagym.model.policy import Rule
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import Stage, State
 from reliagym.model.utilities import Linear
 from reliagym.oracle.exact.grid import Grid, fits
@@ -72,7 +73,7 @@ class FirstOrder(PriorityRule):
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         problem = self.problem
         if problem.hidden:
-            gains = posterior_mean(problem, state, rows, modules, _gain)
+            gains = posterior_mean(problem, state, rows, modules, lambda left, rate, _: _gain(left, rate))
         else:
             gains = _gain(state.left[rows, modules], problem.detection[modules], problem.fixes[modules])
         return problem.profile.nominal[modules] * gains

@@ -7,7 +7,8 @@ import numpy as np
 
 from reliagym.envs import process
 from reliagym.model.belief import beliefs
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State, observe
 from reliagym.support.arrays import Bools, Floats, Ints
 

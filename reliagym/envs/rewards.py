@@ -9,7 +9,8 @@ from reliagym.envs.episodes import Episodes
 from reliagym.model import checks
 from reliagym.model.belief import expected_reliability
 from reliagym.model.binomial import log_factorials
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.utilities import Exponential
 from reliagym.support.arrays import Floats, log_sum_exp
 

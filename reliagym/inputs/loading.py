@@ -16,7 +16,14 @@ from reliagym.support.output import StrPath
 ProblemLike = Problem | str | os.PathLike[str] | Mapping[str, Any]
 
 _KEYS = [f.name for f in fields(Problem)]
-_COLUMNS = {"names": "name", "defects": "defects", "detection": "detection", "fix": "fix", "cost": "cost"}
+_COLUMNS = {
+    "names": "name",
+    "defects": "defects",
+    "detection": "detection",
+    "fix": "fix",
+    "cost": "cost",
+    "trigger": "trigger",
+}
 
 
 def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem:
@@ -51,7 +58,7 @@ def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem
 
 def save_problem(problem: ProblemLike, path: StrPath, comment: str | None = None) -> None:
     """Write a file that `load_problem` reads back as an equal problem. JSON has no place for the comment."""
-    problems.write_problem(load_problem(problem).to_dict(), path, comment or "")
+    problems.write_problem(load_problem(problem).to_stored(), path, comment or "")
 
 
 def _read(path: str, has_horizon: bool) -> dict[str, Any]:

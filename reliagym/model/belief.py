@@ -15,9 +15,12 @@ import numpy as np
 
 from reliagym.model.binomial import log_factorials
 from reliagym.model.priors import Prior
-from reliagym.model.problem import Module, Problem, module_reliability
+from reliagym.model.problem import Module, Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State
 from reliagym.support.arrays import Floats, Ints, draw, log, log_sum_exp
+
+OfTruth = Callable[[Ints, Floats, Floats], Floats]  # of the defects left, the detection rate and the trigger
 
 _CELLS = 2**20  # posterior weights held at a time
 
@@ -33,6 +36,7 @@ class Belief:
     def __init__(self, module: Module) -> None:
         self.counts, self.count_weights = _support(module.defects)
         self.rates, self.rate_weights = _support(module.detection)
+        self.triggers = self.rates if module.trigger is None else np.full(len(self.rates), module.trigger)
 
     def left(self, found: Ints) -> Ints:
         """(histories, counts): the defects left if each count is the true one."""
@@ -40,7 +44,7 @@ class Belief:
 
     def log_likelihood(self, found: Ints, tests: Ints, exposure: Ints) -> Floats:
         """(histories, counts, rates), times the prior. All −∞ where the prior rules the history out."""
-        left, factorials = self.left(found), _factorials(int(self.counts[-1]).bit_length())
+        left, factorials = self.left(found), log_factorials(self.counts[-1])
         ways = log(self.count_weights) + factorials[self.counts] - factorials[left]
         logs = np.where(self.counts >= found[:, None], ways, -np.inf)[..., None] + log(self.rate_weights)
         if len(self.rates) == 1:
@@ -58,13 +62,13 @@ class Belief:
         logs -= logs.max(axis=(1, 2), keepdims=True)
         return logs - log_sum_exp(logs, axis=(1, 2))[:, None, None]
 
-    def expect(self, function: Callable[[Any, Any], Floats], found: Ints, tests: Ints, exposure: Ints) -> Floats:
-        """The posterior mean of `function(left, rate)`, which may add axes at the end."""
+    def expect(self, function: OfTruth, found: Ints, tests: Ints, exposure: Ints) -> Floats:
+        """The posterior mean of `function(left, rate, trigger)`, which may add axes at the end."""
         means, step = [], max(1, _CELLS // (len(self.counts) * len(self.rates)))
         for start in range(0, len(found), step):
             rows = slice(start, start + step)
             weights = np.exp(self.log_weights(found[rows], tests[rows], exposure[rows]))
-            values = function(self.left(found[rows])[..., None], self.rates)
+            values = function(self.left(found[rows])[..., None], self.rates, self.triggers)
             means.append(np.einsum("nkj,nkj...->n...", weights, values))
         return np.concatenate(means)
 
@@ -77,19 +81,12 @@ class Belief:
         return np.maximum(self.counts[count] - found, 0), self.rates[rate]
 
 
-@lru_cache(maxsize=32)
-def _factorials(bits: int) -> Floats:
-    return log_factorials(2**bits)
-
-
 @lru_cache(maxsize=8)
 def beliefs(problem: Problem) -> list[Belief]:
     return [Belief(module) for module in problem.modules]
 
 
-def posterior_mean(
-    problem: Problem, state: State, rows: Ints, modules: Ints, function: Callable[[Any, Any], Floats]
-) -> Floats:
+def posterior_mean(problem: Problem, state: State, rows: Ints, modules: Ints, function: OfTruth) -> Floats:
     """`Belief.expect` for each pair of a row of the batch and a module. Equal histories are computed once."""
     found = problem.defects[modules] - state.left[rows, modules]
     tests = state.tests[rows, modules]
@@ -109,6 +106,7 @@ def posterior_mean(
 def expected_reliability(problem: Problem, state: State) -> Floats:
     """(n, m): each module's reliability if the software were released now, as far as the tester knows."""
     if not problem.hidden:
-        return module_reliability(state.left, problem.detection)
+        return module_reliability(state.left, problem.triggers)
     rows, modules = np.indices(state.left.shape).reshape(2, -1)
-    return posterior_mean(problem, state, rows, modules, module_reliability).reshape(state.left.shape)
+    means = posterior_mean(problem, state, rows, modules, lambda left, _, trigger: module_reliability(left, trigger))
+    return means.reshape(state.left.shape)

@@ -1,10 +1,12 @@
 """The law of the defects that survive one test."""
 
-import math
+from functools import lru_cache
 
 import numpy as np
 
-from reliagym.support.arrays import Floats, log
+from reliagym.support.arrays import Floats, Ints, frozen, log
+
+_UNDERFLOW = 1e-300  # below this, an entry of the matrix has lost digits
 
 
 def survival_matrix(most: int, removal: float) -> Floats:
@@ -25,13 +27,32 @@ def log_survival_matrix(most: int, removal: float) -> Floats:
     """log M, also where M underflows."""
     matrix = survival_matrix(most, removal)
     logs = log(matrix)
-    if 0 < removal < 1:
-        x, k = np.nonzero(np.tril(matrix < 1e-300))
-        factorials = log_factorials(most)
-        ways = factorials[x] - factorials[k] - factorials[x - k]
-        logs[x, k] = ways + k * math.log1p(-removal) + (x - k) * math.log(removal)
+    x, k = np.nonzero(np.tril(matrix < _UNDERFLOW))
+    logs[x, k] = log_survival(x, k, removal)
     return logs
 
 
+def log_survival(defects: Ints | int, left: Ints | int, removal: Floats | float) -> Floats:
+    """The log chance that `left` of `defects` are left, for arrays that broadcast. −∞ where that cannot be."""
+    gone = np.subtract(defects, left)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a sure or an impossible removal gives 0 × log 0
+        stay = np.where(np.greater(left, 0), left * np.log1p(-removal), 0.0)
+        go = np.where(gone > 0, gone * np.log(removal), 0.0)
+    return log_choose(defects, left) + stay + go
+
+
+def log_choose(n: Ints | int, k: Ints | int) -> Floats:
+    """The log binomial coefficient; −∞ unless 0 ≤ k ≤ n."""
+    factorials, rest = log_factorials(int(np.max(n, initial=0))), np.subtract(n, k)
+    ways = factorials[n] - factorials[np.clip(k, 0, n)] - factorials[np.clip(rest, 0, n)]
+    return np.where((rest >= 0) & np.greater_equal(k, 0), ways, -np.inf)
+
+
 def log_factorials(most: int) -> Floats:
-    return np.append(0.0, np.cumsum(np.log(np.arange(1, most + 1, dtype=np.longdouble)))).astype(float)
+    """log n! for n from 0 to `most`."""
+    return _log_factorials(int(most).bit_length())[: most + 1]
+
+
+@lru_cache(maxsize=32)
+def _log_factorials(bits: int) -> Floats:
+    return frozen(np.append(0.0, np.cumsum(np.log(np.arange(1, 2**bits, dtype=np.longdouble)))))

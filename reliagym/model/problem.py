@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reliagym.model import checks, kinds, limits
 from reliagym.model.priors import Prior, parse_count, parse_rate
 from reliagym.model.profiles import Profile, parse_profile
-from reliagym.model.utilities import KINDS as UTILITY_KINDS
+from reliagym.model.reliability import module_reliability
 from reliagym.model.utilities import Utility, parse_utility
 from reliagym.support.arrays import Bools, Floats, Ints, frozen
 from reliagym.support.errors import ProblemError, show
@@ -26,6 +27,7 @@ class Module:
     detection: float | Prior
     fix: float = 1.0
     cost: int = 1
+    trigger: float | None = None  # the chance that one use meets a given defect; None for the detection rate
 
     def to_dict(self) -> dict[str, Any]:
         pairs = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
@@ -98,16 +100,21 @@ class Problem:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, in the shape of a problem file."""
-        if type(self.utility) not in UTILITY_KINDS.values():
-            raise ProblemError("a problem with a utility written in Python cannot be stored in a file")
         data = {"version": FORMAT_VERSION, "horizon": self.horizon}
         return (
             data
             | ({} if self.budget is None else {"budget": self.budget})
             | {"modules": [module.to_dict() for module in self.modules]}
-            | {"profile": kinds.to_table(self.profile), "utility": kinds.to_table(self.utility)}
+            | {"profile": kinds.to_table("profile", self.profile), "utility": kinds.to_table("utility", self.utility)}
             | ({} if self.release is None else {"release": asdict(self.release)})
         )
+
+    def to_stored(self) -> dict[str, Any]:
+        """`to_dict`, with a note if only a program that registers the user's own kinds can read it back."""
+        data = self.to_dict()
+        kinds.note_if_own("profile", self.profile)
+        kinds.note_if_own("utility", self.utility)
+        return data
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -138,9 +145,33 @@ class Problem:
         """Each module's detection rate; under a prior, the highest that it can be."""
         return frozen([x.values[-1] if isinstance(x, Prior) else x for x in (m.detection for m in self.modules)])
 
+    def trigger_given(self, rates: ArrayLike, modules: Ints | slice | int = slice(None)) -> Floats:
+        """The triggers of these modules, if these are their true detection rates."""
+        stated = self._stated_triggers[modules]
+        return np.where(np.isnan(stated), rates, stated)
+
+    @cached_property
+    def _stated_triggers(self) -> Floats:
+        return frozen([math.nan if module.trigger is None else module.trigger for module in self.modules])
+
+    @cached_property
+    def triggers(self) -> Floats:
+        """Each module's chance that one use meets a given defect; where that is a hidden rate, its mean."""
+        return frozen(self.trigger_given(self.detection))
+
     def least_reliability(self, profile: Profile | None = None) -> float:
         """The least that can be delivered: no defect removed, and any prior at its worst."""
-        return float((profile or self.profile).reliability(module_reliability(self.defects, self.highest_detection)))
+        worst = module_reliability(self.defects, self.trigger_given(self.highest_detection))
+        return float((profile or self.profile).reliability(worst))
+
+    def shown(self, left: Ints) -> Ints:
+        """From `State.left` to the counts that users see, and back: defects left or, under priors, found."""
+        return self.defects - left if self.hidden else left
+
+    @cached_property
+    def removal(self) -> Floats:
+        """Each module's chance that one test finds and fixes a given defect; under a prior, its mean."""
+        return frozen(self.detection * self.fixes)
 
     @cached_property
     def fixes(self) -> Floats:
@@ -163,7 +194,39 @@ class Problem:
     def n_actions(self) -> int:
         return len(self.modules) + (self.release is not None)
 
-    def allowed(self, budget: Any) -> Bools:
+    @property
+    def first_budget(self) -> int:
+        """The budget left at the start. A problem with no budget has 0, and its tests charge nothing."""
+        return self.budget or 0
+
+    @cached_property
+    def charges(self) -> Ints:
+        """What a test of each module takes from the budget left: its cost, or 0 where there is no budget."""
+        return frozen(self.costs * (self.budget is not None), np.int64)
+
+    @cached_property
+    def least_charge(self) -> int:
+        """An episode ends once the budget left is below this."""
+        return int(self.charges.min())
+
+    @property
+    def may_end_early(self) -> bool:
+        """Whether a budget or a release can end an episode before the horizon."""
+        return self.budget is not None or self.release is not None
+
+    def ended(self, period: Ints | int, budget: Ints | int) -> Bools:
+        """Whether the time or the budget is used up."""
+        return np.logical_or(period >= self.horizon, budget < self.least_charge)
+
+    def most_tests(
+        self, period: Ints | int = 0, budget: Ints | int | None = None, modules: Ints | slice | int = slice(None)
+    ) -> Ints:
+        """How often each of these modules can still be tested, if no other is. By default, from the start."""
+        periods, charges = self.horizon - period, self.charges[modules]
+        affordable = (self.first_budget if budget is None else budget) // np.maximum(charges, 1)
+        return np.where(charges, np.minimum(periods, affordable), periods)
+
+    def allowed(self, budget: Ints | int) -> Bools:
         """Along a new last axis, the actions that do not waste the period with this much budget left."""
         mask = np.ones((*np.shape(budget), self.n_actions), bool)
         if self.budget is not None:
@@ -191,12 +254,6 @@ class Problem:
         )
 
 
-def module_reliability(defects: Any, detection: Any) -> Floats:
-    """(1 − θ)^x, accurate also where 1 − θ would round."""
-    with np.errstate(divide="ignore"):
-        return np.exp(defects * np.maximum(np.log1p(-np.asarray(detection)), -1e3))
-
-
 def _parse_modules(value: Any) -> tuple[Module, ...]:
     entries = checks.items("modules", value)
     checks.whole("the number of modules", len(entries), 1, limits.MODULES)
@@ -218,7 +275,7 @@ def _parse_modules(value: Any) -> tuple[Module, ...]:
 def _parse_module(i: int, entry: Any) -> Module:
     where = f"modules[{i}]"
     entry = vars(entry) if isinstance(entry, Module) else entry
-    keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost"])
+    keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost", "trigger"])
     name = keys.get("name", f"module {i + 1}")
     if not isinstance(name, str) or not name.strip() or len(name) > limits.NAME_LENGTH:
         raise ProblemError(f"{where}.name must be text of 1 to {limits.NAME_LENGTH:,} characters, not {show(name)}")
@@ -230,6 +287,7 @@ def _parse_module(i: int, entry: Any) -> Module:
         parse_rate(f"{where}.detection", keys["detection"]),
         checks.number(f"{where}.fix", keys.get("fix", 1), 0, 1),
         checks.whole(f"{where}.cost", keys.get("cost", 1), 0, limits.MONEY),
+        None if keys.get("trigger") is None else checks.number(f"{where}.trigger", keys["trigger"], 0, 1),
     )
 
 

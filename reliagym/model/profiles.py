@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -252,7 +252,36 @@ class Ellipsoid(Profile):
         return np.moveaxis(self._cut.minimise(columns.reshape(len(columns), -1)).reshape(columns.shape), 0, -1)
 
 
-KINDS = {kind.kind: kind for kind in (Point, Scenarios, Interval, Ellipsoid)}
+KINDS: dict[str, type[Profile]] = {kind.kind: kind for kind in (Point, Scenarios, Interval, Ellipsoid)}
+
+P = TypeVar("P", bound=Profile)
+
+
+def register_profile(cls: type[P]) -> type[P]:
+    """Let problems and their files name a kind of profile set of your own. It works as a decorator.
+
+    Args:
+        cls: A frozen dataclass that subclasses `Profile`. Its `kind` is its name, and its fields are its keys.
+
+    Returns:
+        The class.
+
+    Examples:
+        >>> from dataclasses import dataclass
+        >>> @rg.register_profile
+        ... @dataclass(frozen=True)
+        ... class Anything(rg.Profile):
+        ...     kind = "anything"
+        ...     modules: int
+        ...     nominal = property(lambda self: np.full(self.modules, 1 / self.modules))
+        ...     box = property(lambda self: (np.zeros(self.modules), np.ones(self.modules)))
+        ...     def worst(self, r):
+        ...         return np.eye(self.modules)[r.argmin(axis=-1)]
+        >>> rg.load_problem("default", profile={"kind": "anything", "modules": 2}).profile
+        Anything(modules=2)
+    """
+    kinds.register("profile", cls, Profile, KINDS)
+    return cls
 
 
 def parse_profile(value: Any) -> Profile:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.support.arrays import Floats, Ints
-from reliagym.support.errors import ProblemError
+from reliagym.support.errors import ProblemError, show
 
 
 class Stage(NamedTuple):
@@ -59,7 +61,36 @@ class State:
 
 
 def first_stage(problem: Problem) -> Stage:
-    return Stage(0, problem.budget or 0, (0,) * len(problem.modules) if problem.hidden else ())
+    return Stage(0, problem.first_budget, (0,) * len(problem.modules) if problem.hidden else ())
+
+
+def checked_stage(problem: Problem, period: object, budget: object = None, tests: object = None) -> Stage:
+    """The stage that a user names. The budget left is by default all that `tests` have not spent."""
+    t, m, spent = checks.whole("period", period, 0, problem.horizon), len(problem.modules), 0
+    counts: tuple[int, ...] = ()
+    if problem.hidden:
+        given = checks.items("tests", [0] * m if tests is None and t == 0 else tests, m)
+        counts = tuple(checks.whole(f"tests[{i}]", n) for i, n in enumerate(given))
+        if sum(counts) > t or (problem.budget is None and sum(counts) < t):  # a test over budget wastes its period
+            raise ProblemError(f"tests {show(counts)} do not add up to period {t}")
+        spent = int(problem.charges @ counts)
+    elif tests is not None:
+        raise ProblemError("tests is only for problems with priors")
+    if budget is not None and problem.budget is None:
+        raise ProblemError("budget was given, but the problem has none")
+    left = problem.first_budget - spent if budget is None else budget
+    return Stage(t, checks.whole("budget", left, 0, problem.first_budget), counts)
+
+
+def checked_left(problem: Problem, defects: ArrayLike) -> Ints:
+    """`State.left` for the counts that a user names, along the last axis: defects left or, under priors, found."""
+    try:
+        counts = np.asarray(defects, float)
+    except (TypeError, ValueError, OverflowError):
+        counts = np.empty(0)
+    if counts.shape[-1:] != problem.defects.shape or not (np.clip(counts.round(), 0, problem.defects) == counts).all():
+        raise ProblemError(f"defects must be whole numbers from 0 to {show(problem.defects)}, not {show(defects)}")
+    return problem.shown(counts.astype(np.int64))
 
 
 def observation_size(problem: Problem) -> int:

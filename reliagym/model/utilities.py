@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -129,7 +129,34 @@ class Custom(Utility):
         return np.asarray(function(np.clip(r, 0.0, 1.0)), dtype=float)[()]
 
 
-KINDS = {kind.kind: kind for kind in (Linear, Quadratic, Exponential)}
+KINDS: dict[str, type[Utility]] = {kind.kind: kind for kind in (Linear, Quadratic, Exponential)}
+
+U = TypeVar("U", bound=Utility)
+
+
+def register_utility(cls: type[U]) -> type[U]:
+    """Let problems and their files name a kind of utility of your own. It works as a decorator.
+
+    Args:
+        cls: A frozen dataclass that subclasses `Utility`. Its `kind` is its name, and its fields are its keys.
+
+    Returns:
+        The class.
+
+    Examples:
+        >>> from dataclasses import dataclass
+        >>> @rg.register_utility
+        ... @dataclass(frozen=True)
+        ... class Power(rg.Utility):
+        ...     kind = "power"
+        ...     exponent: float
+        ...     def __call__(self, r):
+        ...         return r**self.exponent
+        >>> rg.load_problem("default", utility={"kind": "power", "exponent": 0.5}).utility
+        Power(exponent=0.5)
+    """
+    kinds.register("utility", cls, Utility, KINDS)
+    return cls
 
 
 def parse_utility(value: Any) -> Utility:

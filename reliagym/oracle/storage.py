@@ -24,7 +24,7 @@ _LARGEST_HEADER = 2**27
 
 
 def save_solution(solution: Solution | FixedSolution, path: StrPath) -> None:
-    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "problem": solution.problem.to_dict()}
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "problem": solution.problem.to_stored()}
     actions = {}
     if isinstance(solution, Solution):
         actions = solution._rule.main.actions  # values are computed again when they are asked for

@@ -69,7 +69,7 @@ class _Greedy(FirstOrder):
         if isinstance(state, Truth):
             gains = _gains(state.defects[rows, modules], state.rate[rows, modules])
         else:
-            gains = posterior_mean(problem, state, rows, modules, _gains)
+            gains = posterior_mean(problem, state, rows, modules, lambda left, rate, _: _gains(left, rate))
         fitting = problem.horizon - state.period[rows, None] >= _RUNS
         return problem.profile.nominal[modules] * (gains * fitting).max(axis=1)
 

@@ -43,7 +43,7 @@ def test_every_short_history(defects, detection):
 def test_samples_follow_the_posterior():
     belief = Belief(rg.Problem(3, [{"defects": COUNTS, "detection": RATES}], [1]).modules[0])
     left, rates = belief.sample((np.arange(10_000) + 0.5) / 10_000, found=2, tests=2, exposure=3)
-    mean = belief.expect(lambda x, rate: x * rate, np.array([2]), np.array([2]), np.array([3]))
+    mean = belief.expect(lambda x, rate, _: x * rate, np.array([2]), np.array([2]), np.array([3]))
     assert (left * rates).mean() == pytest.approx(mean[0], abs=1e-3)
 
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from reliagym.model.belief import beliefs
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State
 from reliagym.oracle.bounds import closed_forms, stopping
 from reliagym.oracle.bounds.relaxation import affordable

@@ -8,7 +8,8 @@ import numpy as np
 
 from reliagym.model.belief import beliefs
 from reliagym.model.policy import Rule
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State
 from reliagym.oracle.bounds.closed_forms import mean_reliability
 from reliagym.support.arrays import Floats

@@ -10,7 +10,8 @@ from reliagym.agents.plan.knapsack import best_split
 from reliagym.model.belief import beliefs
 from reliagym.model.binomial import log_factorials
 from reliagym.model.policy import Rule
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import Stage, State
 from reliagym.model.utilities import Exponential, Linear
 from reliagym.oracle.bounds import closed_forms

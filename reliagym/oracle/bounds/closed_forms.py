@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.support.arrays import Floats, Ints
 
 

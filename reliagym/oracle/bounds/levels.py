@@ -18,7 +18,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
+from reliagym.model.reliability import module_reliability
 from reliagym.oracle.bounds import stopping
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.stopping import Payoff

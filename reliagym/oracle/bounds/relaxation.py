@@ -5,8 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from reliagym.model.belief import beliefs
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
+from reliagym.model.reliability import module_reliability
 from reliagym.oracle.bounds import closed_forms, stopping
 from reliagym.oracle.bounds.prices import Frontier, Market, Prices
 from reliagym.oracle.bounds.stopping import Payoff

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from reliagym.model.belief import Belief
-from reliagym.model.problem import module_reliability
+from reliagym.model.reliability import module_reliability
 from reliagym.support.arrays import Floats, Ints, log, log_sum_exp
 
 _BATCH_CELLS = 2**17  # of one array of values, so that it stays in the cache

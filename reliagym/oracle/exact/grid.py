@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from reliagym.model.belief import beliefs
-from reliagym.model.problem import Problem, module_reliability
+from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import Stage, State, first_stage
 from reliagym.oracle.exact.scale import COMPILE_ABOVE, scale_for
 from reliagym.support.arrays import Floats, Ints

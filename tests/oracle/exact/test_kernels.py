@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 
 import reliagym as rg
-from reliagym.oracle.exact import grid
+from reliagym.oracle.exact import grid, tiled
 from reliagym.oracle.exact.forward import propagate
 from reliagym.support import compiler
 from tests.strategies import problems

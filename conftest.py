@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session")
 def reference():
     """Values from a separate plain solver: good to 1e-9, or 1e-6 for ellipsoids and fixed profiles."""
-    return json.loads((Path(__file__).parent / "data/reference-values.json").read_text())
+    return json.loads((Path(__file__).parent / "tests/data/reference-values.json").read_text())
 
 
 @dataclass
@@ -42,3 +43,12 @@ def cli(capsys):
         return Run(code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def _examples_start_alike(request, doctest_namespace):
+    """An example in a docstring runs in an empty folder, with the usual imports made."""
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+        names = {"rg": "reliagym", "np": "numpy", "gym": "gymnasium"}
+        doctest_namespace.update({short: importlib.import_module(name) for short, name in names.items()})
