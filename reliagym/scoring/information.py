@@ -1,15 +1,14 @@
 """What not knowing the counts and rates costs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from reliagym.agents.myopic import FirstOrder
 from reliagym.model.belief import posterior_mean
 from reliagym.model.problem import Problem
+from reliagym.model.reliability import reliability_after
 from reliagym.model.state import State
-from reliagym.oracle.bounds.closed_forms import mean_reliability
 from reliagym.oracle.optimum import informed_optimum, optimum
 from reliagym.scoring.evaluation import Evaluator
 from reliagym.scoring.simulation import Truth, default_episodes, simulate
@@ -67,13 +66,14 @@ class _Greedy(FirstOrder):
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         problem = self.problem
         if isinstance(state, Truth):
-            gains = _gains(state.defects[rows, modules], state.rate[rows, modules])
+            rates = state.rate[rows, modules]
+            gains = _gains(state.defects[rows, modules], rates, problem.trigger_given(rates, modules))
         else:
-            gains = posterior_mean(problem, state, rows, modules, lambda left, rate, _: _gains(left, rate))
+            gains = posterior_mean(problem, state, rows, modules, _gains)
         fitting = problem.horizon - state.period[rows, None] >= _RUNS
         return problem.profile.nominal[modules] * (gains * fitting).max(axis=1)
 
 
-def _gains(left: Any, rate: Any) -> Floats:
-    after = mean_reliability(left[..., None], rate[..., None], 1.0, np.append(0, _RUNS))
+def _gains(left: Ints, rate: Floats, trigger: Floats) -> Floats:
+    after = reliability_after(left[..., None], trigger[..., None], rate[..., None], np.append(0, _RUNS))
     return (after[..., 1:] - after[..., :1]) / _RUNS

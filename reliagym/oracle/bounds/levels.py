@@ -85,8 +85,8 @@ def _hedged(problem: Problem, modules: Ints, levels: Floats, scarcities: Floats,
     """These modules' part in the most of log E exp(β (Y − M)) / β. Axes: (module, defects, level, price, β)."""
     relaxed, (centre, scarcity, _) = relax(problem)[1], survey(problem)[0]
     (lower, upper), defects, load = problem.profile.box, problem.defects[modules], relaxed.load[modules]
-    kernel = stopping.survival_matrices(defects.max() + 1, (problem.detection * problem.fixes)[modules])
-    r = module_reliability(np.arange(defects.max() + 1), problem.detection[modules, None])
+    kernel = stopping.survival_matrices(defects.max() + 1, problem.removal[modules])
+    r = module_reliability(np.arange(defects.max() + 1), problem.triggers[modules, None])
     price = relaxed.delay + scarcity * load[:, None]
     hedge = stopping.endless(kernel, Payoff(upper, lower, centre)(modules, r), price, 0.0)[0]
     drift = (kernel @ hedge - hedge)[..., None, None]

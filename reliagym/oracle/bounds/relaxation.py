@@ -39,13 +39,13 @@ class Relaxation:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.caps, self.beliefs = problem, closed_forms.most_tests(problem), beliefs(problem)
+        self.problem, self.caps, self.beliefs = problem, problem.most_tests(), beliefs(problem)
         self.sizes = problem.defects + 1
         cells = self.sizes.astype(float) ** 2
         rates = np.array([len(belief.rates) for belief in self.beliefs])
         unsure = np.array([len(belief.counts) > 1 for belief in self.beliefs])
 
-        enough = closed_forms.enough_tests(problem.defects, problem.detection, problem.fixes, 1e-4)
+        enough = closed_forms.tests_needed(problem.defects, problem.triggers, problem.removal, 1e-4)
         dear = 12 * self.caps * problem.profile.box[1]  # so many tests would cost more than the module is worth
         self.depths = np.minimum(self.caps, np.maximum(np.minimum(enough, dear), 40)).astype(int)
         lessons = (self.depths + 1) * (cells * (1 + self.sizes / 200) + 2000)
@@ -55,9 +55,10 @@ class Relaxation:
         steps = np.where(self.told & (self.caps <= _MOST_STEPS), self.caps * rates * (cells + 100), np.inf)
         self.limited = self.told & ((self.caps == 0) | (steps <= _LIMITED_WORK / len(cells)))
         self.work = np.select([self.learns, self.limited, self.told], [4 * lessons, steps, told], 1e5).sum()
-        self.top = closed_forms.steepest(problem.defects, problem.detection, problem.fixes)
+        self.top = closed_forms.largest_gain(problem.defects, problem.triggers, problem.removal)
         for i in np.flatnonzero(rates > 1):
-            self.top[i] = closed_forms.steepest(problem.defects[i], self.beliefs[i].rates, 1.0).max()
+            belief = self.beliefs[i]
+            self.top[i] = closed_forms.largest_gain(problem.defects[i], belief.triggers, belief.rates).max()
 
     def __call__(self, payoff: Payoff, prices: Floats) -> Floats:
         """(modules, prices): the value at the start."""
@@ -83,7 +84,7 @@ class Relaxation:
             start[row, belief.counts] = belief.count_weights * belief.rate_weights[j]
             rates[row] = belief.rates[j]
         kernel = stopping.survival_matrices(size, rates * self.problem.fixes[modules])
-        stop = payoff(modules, module_reliability(np.arange(size), rates[:, None]))
+        stop = payoff(modules, module_reliability(np.arange(size), self.problem.trigger_given(rates, modules)[:, None]))
         if limited:
             values = np.repeat(stop[..., None], prices.shape[1], axis=2)
             edges = stopping.limited(kernel, stop, prices[modules], payoff.aversion)
@@ -114,8 +115,8 @@ class Relaxation:
         firsts = np.unique(slices, return_index=True)[1]
         values = np.zeros(len(prices))
         for count, mass in zip(belief.counts[firsts], np.add.reduceat(belief.count_weights, firsts), strict=True):
-            for rate, weight in zip(belief.rates, belief.rate_weights, strict=True):
-                values += mass * weight * closed_forms.foresight(count, rate, fix, cap, prices)
+            for rate, trigger, weight in zip(belief.rates, belief.triggers, belief.rate_weights, strict=True):
+                values += mass * weight * closed_forms.foresight(count, trigger, rate * fix, cap, prices)
         return values
 
 

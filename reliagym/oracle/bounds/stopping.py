@@ -127,7 +127,7 @@ class Learning:
 
     def __init__(self, belief: Belief) -> None:
         self.belief, self.found = belief, np.arange(belief.counts[-1] + 1)
-        self.reliability = module_reliability(self.found, belief.rates[0])
+        self.reliability = module_reliability(self.found, belief.triggers[0])
 
     @cached_property
     def _finds(self) -> Floats:

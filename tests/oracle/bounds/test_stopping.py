@@ -42,7 +42,7 @@ def test_foresight_is_above_the_stopping_problem_and_near_it_for_many_defects():
     prices, size = np.array([[0.004, 0.001, 0.0003]]), 1501
     kernel, payoff = stopping.survival_matrices(size, np.array([0.002])), 0.998 ** np.arange(size)[None]
     exact = stopping.endless(kernel, payoff, prices, 0)[0][0, -1]
-    above = closed_forms.foresight(size - 1, 0.002, 1.0, 10**5, prices[0])
+    above = closed_forms.foresight(size - 1, 0.002, 0.002, 10**5, prices[0])
     assert (exact <= above).all()
     assert (above <= exact + 0.1).all()
 
