@@ -14,6 +14,7 @@ class Brute:
     def __init__(self, problem):
         self.problem, self.m = problem, len(problem.modules)
         self.gamma = Decimal(problem.utility.gamma) if problem.utility.kind == "exponential" else None
+        self.triggers = [each.detection if each.trigger is None else each.trigger for each in problem.modules]
         self.start = (0,) * self.m, (0,) * self.m, problem.budget, 0
         self.best, self.belief, self.final = cache(self.best), cache(self.belief), cache(self.final)
 
@@ -33,7 +34,7 @@ class Brute:
     def final(self, removed, tests):
         total = Decimal(0)
         for cells in itertools.product(*(self.belief(i, removed[i], tests[i]).items() for i in range(self.m))):
-            r = np.array([(1 - theta) ** x for theta, (x, _) in zip(self.problem.detection, cells, strict=True)])
+            r = np.array([(1 - phi) ** x for phi, (x, _) in zip(self.triggers, cells, strict=True)])
             delivered = Decimal(float(self.problem.profile.worst(r) @ r))
             utility = (
                 -(-delivered / self.gamma).exp() if self.gamma else Decimal(self.problem.utility(float(delivered)))

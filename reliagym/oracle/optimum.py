@@ -6,10 +6,12 @@ from typing import Literal, overload
 from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
 from reliagym.model.problem import Problem
+from reliagym.oracle.caching import Cache
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.exact.induction import Induction
 from reliagym.oracle.game import FixedSolution, solve_game
 from reliagym.oracle.solution import Solution
+from reliagym.oracle.storage import load_solution as load_solution
 
 ADVERSARIES = ("adaptive", "fixed")
 
@@ -21,7 +23,7 @@ class Optimum:
     kind: str  # "exact", or "bound" where no more is known than that no policy does better
 
 
-_known: dict[tuple[Problem, str], Optimum] = {}
+_optima: Cache[Optimum] = Cache(256)
 
 
 @overload
@@ -40,7 +42,7 @@ def solve(problem: ProblemLike, adversary: str = "adaptive") -> Solution | Fixed
 
 
 def optimum(problem: Problem, adversary: str = "adaptive") -> Optimum:
-    return _known.get((problem, adversary)) or _optimum_of(_solve(problem, adversary, actions=False))
+    return _optima.get(problem, adversary) or _optimum_of(_solve(problem, adversary, actions=False))
 
 
 def informed_optimum(problem: Problem) -> Optimum:
@@ -57,9 +59,7 @@ def _solve(problem: Problem, adversary: str, actions: bool) -> Solution | FixedS
     else:
         induction = Induction(Grid(problem))
         solution = Solution(induction, float(induction.run(actions).flat[-1]))
-    if len(_known) >= 256:
-        _known.clear()
-    _known[problem, adversary] = _optimum_of(solution)
+    _optima.put(problem, adversary, _optimum_of(solution))
     return solution
 
 

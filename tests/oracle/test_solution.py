@@ -142,3 +142,14 @@ def test_a_users_own_utility_works_with_or_without_arrays():
 def test_a_solution_survives_pickle():
     solution = rg.solve("default")
     assert pickle.loads(pickle.dumps(solution)).value_at([3, 4], 7) == solution.value_at([3, 4], 7)
+
+
+@settings(max_examples=40)
+@given(any_problem, st.lists(st.sampled_from([0.0, 1.0, 1e-4, 0.3, None]), min_size=3, max_size=3))
+def test_a_trigger_sets_the_reliability_and_leaves_the_finds(problem, triggers):
+    data = problem.to_dict()
+    data["modules"] = [module | {"trigger": phi} for module, phi in zip(data["modules"], triggers, strict=False)]
+    brute = Brute(problem := rg.Problem.from_dict(data))
+    tolerance = 1e-7 if problem.utility.kind == "quadratic" else 1e-12
+    expected = brute.equivalent(lambda: brute.best(brute.start))
+    assert rg.solve(problem).certainty_equivalent == pytest.approx(expected, abs=tolerance)

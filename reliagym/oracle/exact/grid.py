@@ -127,7 +127,7 @@ class Grid:
 
     @cached_property
     def negligible(self) -> float:
-        least = module_reliability(self.problem.defects, self.problem.detection).min()
+        least = module_reliability(self.problem.defects, self.problem.triggers).min()
         return self.scale.negligible(float(least))
 
     @cached_property
@@ -139,8 +139,7 @@ class Grid:
         """M[x, k]: the chance that a test of module i takes its axis from x to k."""
         key = (i, tests := stage.tests[i] if stage.tests else 0)
         if key not in self._matrices:
-            removal = self.problem.detection[i] * self.problem.fixes[i]
-            matrix = self.scale.survival(self.shape[i] - 1, removal)
+            matrix = self.scale.survival(self.shape[i] - 1, self.problem.removal[i])
             if self.problem.hidden:  # average the law of the finds over the posterior count
                 finds = self.scale.contract(self._posterior(i, tests), self._mirror(matrix), 0)
                 matrix = self._mirror(finds)
@@ -169,7 +168,7 @@ class Grid:
     @cached_property
     def reliabilities(self) -> list[Floats]:
         """Each module's reliability along its axis."""
-        return [module_reliability(np.arange(n), x) for n, x in zip(self.shape, self.problem.detection, strict=True)]
+        return [module_reliability(np.arange(n), x) for n, x in zip(self.shape, self.problem.triggers, strict=True)]
 
     def blocks(self) -> Iterator[tuple[slice, list[Floats]]]:
         """Runs of the flattened table, each with the module reliabilities that broadcast over it."""
