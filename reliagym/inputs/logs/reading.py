@@ -1,13 +1,13 @@
 """Test logs: one row for each test run or period, in order."""
 
 import os
-from dataclasses import dataclass
 
+from reliagym.inputs.logs.log import Log
+from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.tables.reader import Layout, read_table
 from reliagym.inputs.tables.text import note
 from reliagym.inputs.tables.totals import without_totals
 from reliagym.model import limits
-from reliagym.support.arrays import Ints
 from reliagym.support.errors import show
 from reliagym.support.output import StrPath
 
@@ -19,19 +19,7 @@ _HEADINGS = {
 _LOG = Layout("a log", _HEADINGS, [["name"], ["found"]])
 
 
-@dataclass(frozen=True, eq=False)
-class Log:
-    """The arrays have one entry for each row."""
-
-    path: str
-    names: tuple[str, ...]  # in the order first seen
-    module: Ints  # an index into `names`
-    found: Ints
-    removed: Ints | None  # None if the file has no such column
-    rows: Ints  # the row's number in the file, for messages
-
-
-def read_log(path: StrPath) -> Log:
+def read_log(path: StrPath, options: LogOptions | None = None) -> Log:
     """A table with the columns `module`, `found` and perhaps `removed`. Other columns are ignored."""
     path = os.fspath(path)
     table = without_totals(read_table(path, _LOG), ["found"])

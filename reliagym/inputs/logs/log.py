@@ -1,0 +1,41 @@
+"""What every shape of log is read into."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reliagym.support.arrays import Floats, Ints
+
+Dates = NDArray[np.datetime64]
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """One row for each test run, or for each module and period. Each module's rows are in the order of time.
+
+    Attributes:
+        path: The file, and the sheet of a workbook, as messages name them.
+        names: The modules.
+        module: For each row, an index into `names`.
+        found: For each row, the defects found.
+        removed: For each row, how many of those are really gone; None if the file does not say.
+        rows: Each row's number in the file, for messages; 0 for a row that was filled in or counted from reports.
+        effort: Each row's effort, above 0; None if every row has an effort of 1.
+        dates: The day on which each row's period starts, or its test was run; None if the file has no dates.
+        unit: What a row stands for, as a noun whose plural ends in s: "test", "day", "week", "month", "period".
+        last_share: The share of the last period that the file is known to cover. Under 1, its count may yet grow.
+        notes: How the file was read. Each has also been given as an `InputNote`.
+    """
+
+    path: str
+    names: tuple[str, ...]
+    module: Ints
+    found: Ints
+    removed: Ints | None
+    rows: Ints
+    effort: Floats | None = None
+    dates: Dates | None = None
+    unit: str = "test"
+    last_share: float = 1.0
+    notes: tuple[str, ...] = ()
