@@ -21,9 +21,9 @@ from reliagym.model.policy import Chain, Policy
 from reliagym.model.problem import Problem
 from reliagym.model.state import observation_size
 from reliagym.oracle.game import FixedSolution
-from reliagym.oracle.optimum import solve
+from reliagym.oracle.optimum import load_solution, solve
 from reliagym.oracle.solution import Solution
-from reliagym.oracle.storage import is_solution, load_solution
+from reliagym.oracle.storage import is_solution
 from reliagym.support.errors import ProblemError, require, show, unknown
 
 
