@@ -22,6 +22,11 @@ def reference():
     return json.loads((Path(__file__).parent / "tests/data/reference-values.json").read_text())
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache_folder(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @dataclass
 class Run:
     code: int

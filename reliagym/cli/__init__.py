@@ -5,16 +5,19 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
 
 from reliagym import __version__
 from reliagym.cli.common import note
+from reliagym.support import caller
 from reliagym.support.errors import InputNote, MissingExtraError, ProblemError
 
 COMMANDS = ("compare", "solve", "train", "sweep", "paper", "fit", "next")
+_FAILED, _REFUSED = 1, 2  # exit codes: the system failed, or the input is at fault
 
 
 def _version(asked: bool) -> None:
@@ -44,42 +47,52 @@ def _app() -> typer.Typer:
     return app
 
 
-def run(arguments: Sequence[str]) -> int:
-    """Run one command and return its exit code."""
-    with warnings.catch_warnings():
-        usual = warnings.showwarning
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code.
 
-        def show(message: Any, category: type[Warning], *where: Any) -> None:
-            note(f"note: {message}") if issubclass(category, InputNote) else usual(message, category, *where)
-
-        warnings.showwarning = show  # type: ignore[assignment]
-        warnings.simplefilter("default", InputNote)
+    By default Typer takes the process's arguments itself, for only then does it expand wildcards on Windows.
+    """
+    name = next((each for each in (sys.argv[1:] if arguments is None else arguments) if each in COMMANDS), "reliagym")
+    with _notes_printed(), caller.as_command(name):
         try:
             try:
-                _app()(list(arguments), prog_name="reliagym")
+                _app()(arguments, prog_name="reliagym")
             finally:
                 sys.stdout.flush()
         except SystemExit as stop:
             return int(stop.code or 0)
-        except (ProblemError, MissingExtraError) as error:
-            note(f"error: {error}")
-            return 2
-        except MemoryError:
-            note("error: out of memory: try a smaller problem, or a lower --memory-limit so that it is simulated")
-            return 2
-        except KeyboardInterrupt:
-            return 130
-        except OSError as error:
-            if not isinstance(error, BrokenPipeError):
-                note(f"error: {error}")
-            return 1
+        except (KeyboardInterrupt, ProblemError, MissingExtraError, MemoryError, OSError) as error:
+            return _report(error)
     return 0
+
+
+def _report(error: BaseException) -> int:
+    if isinstance(error, KeyboardInterrupt) or caller.interrupted():
+        return caller.INTERRUPTED
+    if isinstance(error, MemoryError):
+        note("error: out of memory: try a smaller problem, or a lower --memory-limit so that it is simulated")
+    elif not isinstance(error, BrokenPipeError):
+        note(f"error: {error}")
+    return _FAILED if isinstance(error, OSError) else _REFUSED
+
+
+@contextmanager
+def _notes_printed() -> Iterator[None]:
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            note(f"note: {message}") if issubclass(category, InputNote) else usual(message, category, *where)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.simplefilter("default", InputNote)
+        yield
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal's code page lacks
-    code = run(sys.argv[1:])
-    if code == 1:  # standard output may be closed or full, and Python would flush it again on its way out
+    code = run()
+    if code == _FAILED:  # standard output may be closed or full, and Python would flush it again on its way out
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     sys.exit(code)

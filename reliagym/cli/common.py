@@ -13,7 +13,7 @@ import typer
 from reliagym.inputs.loading import load_problem
 from reliagym.model.problem import Problem
 from reliagym.support.errors import ProblemError, show
-from reliagym.support.output import check_writable
+from reliagym.support.output import check_writable, same_file
 from reliagym.support.text import printable, table_text
 
 ProblemArgument = Annotated[str, typer.Argument(metavar="PROBLEM", help="A preset, a problem file or a module table.")]
@@ -39,7 +39,7 @@ _OPTIONS = {
 }
 
 
-def problem_from(source: str, **overrides: Any) -> Problem:
+def problem_from(source: str, **overrides: object) -> Problem:
     """The problem, with the options that were given."""
     return load_problem(source, **{key: value for key, value in overrides.items() if value is not None})
 
@@ -59,13 +59,14 @@ def setting(pair: str) -> tuple[str, Any]:
 
 def check_outputs(inputs: Iterable[str | None], **outputs: str | None) -> None:
     """Before any long work: each option's file can be written, and is neither an input nor another output."""
-    taken = {os.path.realpath(path): "an input" for path in inputs if path and os.path.exists(path)}
-    for option, path in outputs.items():
+    taken = {path: "an input" for path in inputs if path and os.path.exists(path)}
+    for name, path in outputs.items():
         if path is not None:
             check_writable(path)
-            if (real := os.path.realpath(path)) in taken:
-                raise ProblemError(f"--{option} {path} would overwrite {taken[real]}: choose another name")
-            taken[real] = f"the same file as --{option}"
+            for other, what in taken.items():
+                if same_file(path, other):
+                    raise ProblemError(f"--{name} {path} would overwrite {what}: choose another name")
+            taken[path] = f"the same file as --{name}"
 
 
 def say(text: str = "") -> None:
@@ -80,5 +81,5 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_colum
     print(table_text(header, rows, text_columns))
 
 
-def print_json(document: Any) -> None:
+def print_json(document: object) -> None:
     print(json.dumps(document, indent=2, allow_nan=False))

@@ -36,6 +36,14 @@ def whole(field: str, value: Any, low: int = 0, high: float = math.inf) -> int:
     return int(value)
 
 
+def text(field: str, value: object, longest: int) -> str:
+    if not isinstance(value, str) or not value.strip() or len(value) > longest:
+        raise ProblemError(f"{field} must be text of 1 to {longest:,} characters, not {show(value)}")
+    if any("\ud800" <= character <= "\udfff" for character in value):
+        raise ProblemError(f"{field} {show(value)} is not valid Unicode")
+    return str(value)
+
+
 def is_list(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0

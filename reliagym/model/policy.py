@@ -83,7 +83,7 @@ class Lottery(Policy):
 class Chain(Policy):
     """The module is drawn without a look at the defects, given at most the last module tested."""
 
-    remembers: bool
+    remembers = True
 
     @abstractmethod
     def rows(self, last: Ints) -> Floats:

@@ -28,10 +28,13 @@ class Module:
     fix: float = 1.0
     cost: int = 1
     trigger: float | None = None  # the chance that one use meets a given defect; None for the detection rate
+    doubts: tuple[str, ...] = ()  # about its figures, which advice repeats
 
     def to_dict(self) -> dict[str, Any]:
         pairs = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
-        return {key: x.to_dict() if isinstance(x, Prior) else x for key, x, default in pairs if x != default}
+        return {
+            key: x.to_dict() if isinstance(x, Prior) else kinds.plain(x) for key, x, default in pairs if x != default
+        }
 
 
 @dataclass(frozen=True)
@@ -275,19 +278,18 @@ def _parse_modules(value: Any) -> tuple[Module, ...]:
 def _parse_module(i: int, entry: Any) -> Module:
     where = f"modules[{i}]"
     entry = vars(entry) if isinstance(entry, Module) else entry
-    keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost", "trigger"])
-    name = keys.get("name", f"module {i + 1}")
-    if not isinstance(name, str) or not name.strip() or len(name) > limits.NAME_LENGTH:
-        raise ProblemError(f"{where}.name must be text of 1 to {limits.NAME_LENGTH:,} characters, not {show(name)}")
-    if any("\ud800" <= character <= "\udfff" for character in name):
-        raise ProblemError(f"{where}.name {show(name)} is not valid Unicode")
+    keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost", "trigger", "doubts"])
+    doubts = keys.get("doubts", ())
+    if not checks.is_list(doubts):
+        raise ProblemError(f"{where}.doubts must be a list of texts, not {show(doubts)}")
     return Module(
-        str(name),
+        checks.text(f"{where}.name", keys.get("name", f"module {i + 1}"), limits.NAME_LENGTH),
         parse_count(f"{where}.defects", keys["defects"]),
         parse_rate(f"{where}.detection", keys["detection"]),
         checks.number(f"{where}.fix", keys.get("fix", 1), 0, 1),
         checks.whole(f"{where}.cost", keys.get("cost", 1), 0, limits.MONEY),
         None if keys.get("trigger") is None else checks.number(f"{where}.trigger", keys["trigger"], 0, 1),
+        tuple(checks.text(f"{where}.doubts[{k}]", each, limits.NAME_LENGTH) for k, each in enumerate(doubts)),
     )
 
 

@@ -6,13 +6,31 @@ import reprlib
 from collections.abc import Iterable
 from types import ModuleType
 
+from reliagym.support import caller
+
 
 class ProblemError(ValueError):
-    """Bad input. The message names the field, the value and the cause."""
+    """Bad input. The message names the field, the value and the cause.
+
+    Examples:
+        >>> try:
+        ...     rg.load_problem("default", horizon=2.5)
+        ... except rg.ProblemError as error:
+        ...     print(error)
+        horizon must be a whole number, not 2.5
+    """
 
 
 class TooLargeError(ProblemError):
-    """The exact method would not fit in memory."""
+    """The exact method would take too much memory or time. `evaluate` and `compare` then simulate instead.
+
+    Examples:
+        >>> try:
+        ...     rg.solve("large-100")
+        ... except rg.TooLargeError:
+        ...     print("too many states")
+        too many states
+    """
 
 
 class MissingExtraError(ImportError):
@@ -20,7 +38,15 @@ class MissingExtraError(ImportError):
 
 
 class InputNote(UserWarning):
-    """The input was accepted after a change that its author should know of."""
+    """A warning that the work went on after a guess or a change that the caller should know of.
+
+    Examples:
+        To stop at any guess, turn the notes into errors:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=rg.InputNote):
+        ...     problem = rg.load_problem("default")
+    """
 
 
 _short = reprlib.Repr()
@@ -48,12 +74,21 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ProblemError:
     return ProblemError(f"unknown {what} {show(name)}: {hint}(choose from {choices})")
 
 
+def option(name: str, value: object = None) -> str:
+    """An option as the caller would write it: `--horizon 20` on the command line, and `horizon=20` in Python."""
+    if caller.command():
+        flag = "--" + name.replace("_", "-")
+        return flag if value is None or value is True else f"{flag} {value}"
+    return f"{name}=" if value is None else f"{name}={value!r}"
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        broken = "" if isinstance(error, ModuleNotFoundError) else f" (importing it failed: {error})"
         raise MissingExtraError(
             f"{purpose} needs {module.split('.')[0]}, which comes with the extra reliagym[{extra}]: "
-            f'run pip install ".[{extra}]" in a clone of reliagym'
+            f'run pip install ".[{extra}]" in a clone of reliagym{broken}'
         ) from error

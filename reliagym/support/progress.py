@@ -1,45 +1,74 @@
-"""A progress bar that appears only on a terminal, and only once the work has proved slow."""
+"""One progress bar for all the work in hand. It appears only on a terminal, once the work has proved slow."""
 
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
-PATIENCE = 1.0  # seconds
-_terminal = threading.Lock()  # one bar at a time
+from reliagym.support.text import printable
+
+PATIENCE = 1.0  # seconds before the bar appears
+_REDRAW = 0.1  # seconds between frames
+
+_terminal = threading.RLock()  # held by the thread whose work the bar shows
+
+
+@dataclass
+class _Step:
+    description: str
+    total: float
+    done: float = 0.0
+
+    def advance(self, amount: float = 1) -> None:
+        self.done += amount
+
+    @property
+    def share(self) -> float:
+        return min(max(self.done / self.total, 0.0), 1.0) if self.total > 0 else 0.0
+
+
+_steps: list[_Step] = []  # the whole work, then its present step, and so on inwards
 
 
 @contextmanager
 def progress(description: str, total: float) -> Iterator[Callable[..., None]]:
-    """Yields `advance(amount=1)`."""
+    """Yields `advance(amount=1)`. The outermost call owns the bar, and calls inside it name its present step."""
+    step = _Step(description, total)
     if sys.stderr is None or not sys.stderr.isatty() or not _terminal.acquire(blocking=False):
-        yield lambda amount=1: None
+        yield step.advance
         return
-    done = 0.0
     finished = threading.Event()
-
-    def advance(amount: float = 1) -> None:
-        nonlocal done
-        done += amount
-
-    def draw() -> None:
-        if finished.wait(PATIENCE):
-            return
-        from rich.console import Console
-        from rich.markup import escape
-        from rich.progress import Progress
-
-        console = Console(stderr=True)
-        with Progress(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(escape(description), total=total)
-            while not finished.wait(0.1):
-                bar.update(task, completed=done, refresh=True)
-
-    painter = threading.Thread(target=draw, daemon=True)  # so that the bar shows while a kernel compiles, too
+    # A thread of its own, so that the bar shows while a kernel compiles, too.
+    painter = None if _steps else threading.Thread(target=_paint, args=(step, finished), daemon=True)
+    _steps.append(step)
     try:
-        painter.start()
-        yield advance
+        if painter:
+            painter.start()
+        yield step.advance
     finally:
         finished.set()
+        _steps.pop()
         _terminal.release()
-        painter.join()
+        if painter and painter.is_alive():
+            painter.join()
+
+
+def _label() -> str:
+    steps = _steps[:]
+    inner = f" {steps[-1].share:.0%}" if len(steps) > 1 and steps[-1].done else ""
+    return printable(" › ".join(dict.fromkeys(step.description for step in steps))) + inner
+
+
+def _paint(whole: _Step, finished: threading.Event) -> None:
+    if finished.wait(PATIENCE):
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, auto_refresh=False, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(_label(), total=1)
+        while not finished.wait(_REDRAW):
+            bar.update(task, completed=whole.share, description=_label(), refresh=True)

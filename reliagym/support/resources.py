@@ -3,8 +3,9 @@
 import os
 import re
 import sys
-from pathlib import Path
+from functools import cache
 
+from reliagym.support import containers
 from reliagym.support.errors import ProblemError, show
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -14,10 +15,18 @@ _chosen: dict[str, int] = {}
 
 
 def configure(*, threads: int | None = None, memory_limit: int | str | None = None) -> None:
-    """Set the oracle's thread count and memory limit (bytes, or text such as "4GB") for this process.
+    """Limit the threads and the memory that the oracle uses in this process.
 
-    An argument left out keeps its setting, and 0 restores the default: RELIAGYM_THREADS and
+    An argument left out keeps its setting, and 0 restores the default: the variables RELIAGYM_THREADS and
     RELIAGYM_MEMORY_LIMIT if they are set, else what the machine or container has free.
+
+    Args:
+        threads: How many threads a solve or an exact score may use. It is also a sweep's number of workers.
+        memory_limit: What one computation may allocate, in bytes or as text such as "4GB".
+
+    Examples:
+        >>> rg.configure(threads=1, memory_limit="4GB")
+        >>> rg.configure(threads=0, memory_limit=0)
     """
     if threads is not None:
         _chosen["threads"] = _count("threads", threads)
@@ -27,9 +36,12 @@ def configure(*, threads: int | None = None, memory_limit: int | str | None = No
 
 def thread_count() -> int:
     chosen = _chosen.get("threads") or _count("RELIAGYM_THREADS", os.getenv("RELIAGYM_THREADS") or 0)
-    if chosen:
-        return chosen
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return chosen or _processors(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
+
+
+@cache  # every step of a solve asks
+def _processors(visible: int | None) -> int:
+    return min([visible or 1, *containers.processor_quotas()])
 
 
 def memory_limit() -> int:
@@ -40,7 +52,7 @@ def memory_limit() -> int:
         return chosen
     import psutil
 
-    free = [psutil.virtual_memory().available, *container_room()]
+    free = [psutil.virtual_memory().available, *containers.memory_room()]
     if sys.platform != "win32":
         import resource
 
@@ -48,33 +60,6 @@ def memory_limit() -> int:
             if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 free.append(cap - getattr(psutil.Process().memory_info(), used))
     return max(0, int(_SHARE * min(free)))
-
-
-def container_room(root: Path = Path("/")) -> list[int]:
-    """The bytes left under each control group (version 1 or 2) that holds this process."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return []
-    room = []
-    for line in lines:
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            mount, cap, used = "sys/fs/cgroup", "memory.max", "anon"
-        elif "memory" in controllers.split(","):
-            mount, cap, used = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (root / mount / each for each in (own, *own.parents)):
-            try:
-                room.append(int((folder / cap).read_text()))
-                # Only anonymous pages count as used: the kernel gives the file cache back.
-                held = re.search(rf"^{used} (\d+)", (folder / "memory.stat").read_text(), re.MULTILINE)
-                room[-1] -= int(held[1]) if held else 0
-            except (OSError, ValueError):  # no such group here, or "max"
-                continue
-    return room
 
 
 def bytes_text(size: float) -> str:

@@ -3,7 +3,7 @@ import os
 import pytest
 
 import reliagym as rg
-from reliagym.support import resources
+from reliagym.support import containers, resources
 from reliagym.support.output import atomic, check_writable
 
 
@@ -60,7 +60,7 @@ def test_a_containers_limit_counts(tmp_path, files):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert resources.container_room(tmp_path) == [700]
+    assert containers.memory_room(tmp_path) == [700]
 
 
 def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
