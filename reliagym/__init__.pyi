@@ -1,0 +1,50 @@
+# The public interface. Editors read this file, and so does __init__.py, to import each name on first use.
+
+from . import plots as plots
+from .advice.fitting import Fit as Fit
+from .advice.fitting import fit as fit
+from .advice.next_test import Advice as Advice
+from .advice.next_test import advise as advise
+from .agents.learned.saved import load_agent as load_agent
+from .agents.learned.saved import save_agent as save_agent
+from .agents.learned.training import train as train
+from .agents.priority import PriorityRule as PriorityRule
+from .agents.registry import make_policy as make_policy
+from .envs.sb3 import make_sb3_env as make_sb3_env
+from .experiments.sweeps.results import SweepResults as SweepResults
+from .experiments.sweeps.sweep import sweep as sweep
+from .inputs.generator import random_problem as random_problem
+from .inputs.loading import load_problem as load_problem
+from .inputs.loading import save_problem as save_problem
+from .inputs.presets import SUITE as SUITE
+from .model.policy import Chain as Chain
+from .model.policy import Lottery as Lottery
+from .model.policy import Mixture as Mixture
+from .model.policy import Policy as Policy
+from .model.policy import Rule as Rule
+from .model.problem import Problem as Problem
+from .model.profiles import Profile as Profile
+from .model.profiles import register_profile as register_profile
+from .model.state import State as State
+from .model.utilities import Utility as Utility
+from .model.utilities import register_utility as register_utility
+from .oracle.bounds.upper import Bound as Bound
+from .oracle.bounds.upper import bound as bound
+from .oracle.game import FixedSolution as FixedSolution
+from .oracle.optimum import load_solution as load_solution
+from .oracle.optimum import solve as solve
+from .oracle.solution import Solution as Solution
+from .scoring.breakdown import Breakdown as Breakdown
+from .scoring.breakdown import breakdown as breakdown
+from .scoring.callback import RegretCallback as RegretCallback
+from .scoring.comparison import Comparison as Comparison
+from .scoring.comparison import compare as compare
+from .scoring.evaluation import Score as Score
+from .scoring.evaluation import evaluate as evaluate
+from .scoring.regret_info import RegretInfo as RegretInfo
+from .support.errors import InputNote as InputNote
+from .support.errors import ProblemError as ProblemError
+from .support.errors import TooLargeError as TooLargeError
+from .support.resources import configure as configure
+
+__version__: str
