@@ -165,7 +165,8 @@ class Exponential(_Formula):
         return 1 / self.gamma
 
     def gain(self, r: Numbers, start: float | Floats) -> Numbers:
-        return self(np.maximum(r - start, -_STEEPEST * self.gamma)) / _or_one(self(1.0 - cast(Floats, start)))
+        rise = self(np.maximum(r - start, -_STEEPEST * self.gamma))
+        return cast(Numbers, rise / _or_one(self(1.0 - cast(Floats, start))))
 
 
 @dataclass(frozen=True)
