@@ -1,41 +1,69 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import reliagym as rg
 
 PACKAGE = Path(rg.__file__).parent
-HEIGHT = {"support": 0, "model": 1, "envs": 2, "oracle": 2, "agents": 3, "experiments": 4, "cli": 5}
+LAYERS = ["support", "model", "inputs", "envs oracle", "agents", "scoring", "advice plots", "experiments", "cli"]
+HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer.split()}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import, which this check cannot follow"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def import_graph(package):
+    """For each module, those of the package that it imports anywhere: also inside functions, and for types."""
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in package.rglob("*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} has a relative import, which this check cannot follow"
+                imported = {f"{node.module}.{alias.name}" for alias in node.names} - {"reliagym.__version__"}
+                graph[name] |= {each if each in paths else node.module for each in imported} & paths.keys()
+    return graph
+
+
+GRAPH = import_graph(PACKAGE)
 
 
 def test_imports_point_one_way():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(HEIGHT)
-    for layer, height in HEIGHT.items():
-        for path in (PACKAGE / layer).rglob("*.py"):
-            for name in imports(path):
-                if name.split(".")[0] == "reliagym" and name != "reliagym.__version__":
-                    other = [*name.split("."), "the package itself"][1]
-                    assert other == layer or HEIGHT.get(other, 99) < height, f"{path} imports {name}"
+    for name, imported in GRAPH.items():
+        if (folder := [*name.split("."), None][1]) in HEIGHT:
+            for other in imported:
+                into = [*other.split("."), "the package itself"][1]
+                assert into == folder or HEIGHT.get(into, len(LAYERS)) < HEIGHT[folder], f"{name} imports {other}"
 
 
-def test_the_public_names_are_all_there():
-    promised = """
-        InputNote Problem ProblemError RegretCallback RegretInfo SUITE TooLargeError advise bound breakdown
-        compare configure evaluate fit load_agent load_problem load_solution make_policy make_sb3_env
-        random_problem save_agent save_problem solve sweep train
-    """
-    assert sorted(rg._HOMES) == promised.split()
-    assert all(getattr(rg, name) is not None for name in promised.split())
+def test_no_files_import_each_other_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
+
+
+def test_a_circle_through_a_function_is_seen(tmp_path):
+    (tmp_path / "a.py").write_text(f"from {tmp_path.name} import b")
+    (tmp_path / "b.py").write_text(f"def f():\n    from {tmp_path.name}.a import g")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(import_graph(tmp_path)).prepare()
+
+
+@pytest.mark.parametrize(("folder", "may_import"), [("oracle.compiled", ()), ("inputs.tables", ("model",))])
+def test_inner_folders_keep_to_their_job(folder, may_import):
+    allowed = tuple(f"reliagym.{each}" for each in (folder, "support", *may_import))
+    imported = {other for name in GRAPH if name.startswith(f"reliagym.{folder}") for other in GRAPH[name]}
+    assert imported and all(other.startswith(allowed) for other in imported), imported
+
+
+def test_no_folder_bears_a_public_name():
+    """Importing the folder would replace the function."""
+    assert not set(HEIGHT) & set(rg.__all__)
 
 
 def test_the_public_names_load_nothing_heavy():

@@ -12,6 +12,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reliagym.model.binomial import log_factorials
 from reliagym.model.priors import Prior
@@ -25,7 +26,7 @@ OfTruth = Callable[[Ints, Floats, Floats], Floats]  # of the defects left, the d
 _CELLS = 2**20  # posterior weights held at a time
 
 
-def _support(value: float | Prior) -> tuple[Any, Floats]:
+def _support(value: float | Prior) -> tuple[NDArray[Any], Floats]:
     prior = value if isinstance(value, Prior) else Prior((value,), (1.0,))
     return np.array(prior.values), np.array(prior.weights)
 

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reliagym.support.errors import ProblemError, show, unknown
 
 SUM_TOLERANCE = 1e-6  # admits shares computed in float32
+_SUM_ROUNDING = 1e-14  # a sum this near to 1 is 1, but for float64's rounding
+
+Name = TypeVar("Name", bound=str)
 
 
-def number(field: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def number(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
@@ -29,11 +33,11 @@ def number(field: str, value: Any, low: float = -math.inf, high: float = math.in
     return result + 0.0  # no negative zero
 
 
-def whole(field: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+def whole(field: str, value: object, low: int = 0, high: float = math.inf) -> int:
     result = number(field, value, low, high)
     if not result.is_integer():
         raise ProblemError(f"{field} must be a whole number, not {show(value)}")
-    return int(value)
+    return int(value) if isinstance(value, int | np.integer) else int(result)  # a float would round a huge integer
 
 
 def text(field: str, value: object, longest: int) -> str:
@@ -44,13 +48,13 @@ def text(field: str, value: object, longest: int) -> str:
     return str(value)
 
 
-def is_list(value: object) -> bool:
+def is_list(value: object) -> TypeGuard[Sequence[Any] | NDArray[Any]]:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
-def items(field: str, value: Any, length: int | None = None, per: str = "module") -> list[Any]:
+def items(field: str, value: object, length: int | None = None, per: str = "module") -> list[Any]:
     if not is_list(value) or len(value) == 0:
         raise ProblemError(f"{field} must be a list with at least one entry, not {show(value)}")
     if length is not None and len(value) != length:
@@ -61,22 +65,22 @@ def items(field: str, value: Any, length: int | None = None, per: str = "module"
 
 
 def numbers(
-    field: str, value: Any, low: float = -math.inf, high: float = math.inf, length: int | None = None
+    field: str, value: object, low: float = -math.inf, high: float = math.inf, length: int | None = None
 ) -> tuple[float, ...]:
     return tuple(number(f"{field}[{i}]", x, low, high) for i, x in enumerate(items(field, value, length)))
 
 
-def shares(field: str, value: Any, length: int | None = None) -> tuple[float, ...]:
+def shares(field: str, value: object, length: int | None = None) -> tuple[float, ...]:
     """A probability vector."""
     result = numbers(field, value, 0, 1, length)
     total = math.fsum(result)
     if abs(total - 1) > SUM_TOLERANCE:
         raise ProblemError(f"{field} must sum to 1, but {show(value)} sums to {total:.10g}")
     # Shares that are right to rounding stay as they are, so a saved problem comes back equal.
-    return result if abs(total - 1) < 1e-14 else tuple(x / total for x in result)
+    return result if abs(total - 1) < _SUM_ROUNDING else tuple(x / total for x in result)
 
 
-def table(field: str, value: Any, required: Collection[str], optional: Collection[str] = ()) -> dict:
+def table(field: str, value: object, required: Collection[str], optional: Collection[str] = ()) -> dict[str, Any]:
     """A mapping with these keys and no others."""
     if not isinstance(value, Mapping):
         raise ProblemError(f"{field} must be a table with the keys {', '.join(required)}, not {show(value)}")
@@ -89,7 +93,7 @@ def table(field: str, value: Any, required: Collection[str], optional: Collectio
     return dict(value)
 
 
-def choice(field: str, value: Any, known: Collection[str]) -> str:
+def choice(field: str, value: object, known: Collection[Name]) -> Name:
     if not isinstance(value, str) or value not in known:
         raise unknown(field, value, known)
-    return value
+    return cast(Name, value)

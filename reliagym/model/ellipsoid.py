@@ -20,6 +20,9 @@ from reliagym.support.arrays import Floats, Ints
 _SLACK = 1e-13  # an entry of y this far below zero is rounding
 _FLAT = 1e-12  # and so is a slope this small beside the steepest; following it would go round in circles
 _KEPT = 2**20  # matrix entries of the faces that are remembered
+_TURNS = 50  # for each module; a path turns once or twice at each, so more means that rounding makes it circle
+_TINY, _HUGE = 1e-290, 1e200  # what a difference is divided by, and the quotient, stay clear of overflow
+_LEAST_SQUARE = 1e-30  # of a slope's length, where r is the same in all free modules
 
 
 class _Face(NamedTuple):
@@ -51,7 +54,7 @@ class CutEllipsoid:
         """The minimising p for each column of r."""
         p, turns = self._follow(frozenset(), r)
         waiting = {frozenset([i]): [columns] for i, columns in turns}
-        for _ in range(50 * len(r)):
+        for _ in range(_TURNS * len(r)):
             if not waiting:
                 return np.maximum(p, 0.0, out=p)
             faces, waiting = waiting, {}
@@ -91,12 +94,12 @@ class CutEllipsoid:
         relative = r - r[np.argmax(free)]
         outside = relative[held]
         relative[held] = 0
-        size = np.maximum(np.abs(relative).max(axis=0), 1e-290)
+        size = np.maximum(np.abs(relative).max(axis=0), _TINY)
         relative /= size
         slope = across.T @ relative
-        length = np.sqrt(np.maximum(np.einsum("ij,ij->j", slope, slope), 1e-30))
+        length = np.sqrt(np.maximum(np.einsum("ij,ij->j", slope, slope), _LEAST_SQUARE))
         slope = across @ slope
-        slope[held] = -(pressure @ relative) - np.clip(outside / size, -1e200, 1e200)
+        slope[held] = -(pressure @ relative) - np.clip(outside / size, -_HUGE, _HUGE)
 
         y = slope * (-room / length)
         y += start[:, None]

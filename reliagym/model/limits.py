@@ -8,6 +8,8 @@ HORIZON = 1_000_000
 BUDGET_STEPS = 4_000_000  # the budget over the costs' greatest common divisor
 
 MONEY = 10**12
+DELAY_COST = 10**6
+ELLIPSOID_SIZE = 10**9  # of its radius, and of each covariance
 NAME_LENGTH = 1_000
 ELLIPSOID_MODULES = 2_000  # a covariance matrix is dense
 RATE_VALUES = 1_000  # in one prior for a detection rate

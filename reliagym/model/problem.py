@@ -1,7 +1,7 @@
 """The one description of a testing campaign, which environments and solvers only read."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from reliagym.model import checks, kinds, limits
 from reliagym.model.priors import Prior, parse_count, parse_rate
-from reliagym.model.profiles import Profile, parse_profile
+from reliagym.model.profiles import Profile, ProfileLike, parse_profile
 from reliagym.model.reliability import module_reliability
 from reliagym.model.utilities import Utility, parse_utility
 from reliagym.support.arrays import Bools, Floats, Ints, frozen
@@ -19,16 +19,30 @@ from reliagym.support.errors import ProblemError, show
 
 FORMAT_VERSION = 1
 
+UtilityLike = Utility | str | Mapping[str, object] | Callable[[Any], object]  # a function of a number or an array
+
 
 @dataclass(frozen=True)
 class Module:
+    """One part of the program, which is tested as a whole. A problem makes these from plain dicts.
+
+    Attributes:
+        name: What tables and advice call it.
+        defects: How many defects it holds at the start, or a prior for that count.
+        detection: θ, the chance that one test finds a given defect, or a prior for that rate.
+        fix: The chance that a defect which was found is really removed.
+        cost: What one test takes from the budget, if the problem has one.
+        trigger: φ, the chance that one use meets a given defect. None stands for the detection rate.
+        doubts: Warnings about these figures, such as a poor fit. Advice repeats them; no result depends on them.
+    """
+
     name: str
     defects: int | Prior
     detection: float | Prior
     fix: float = 1.0
     cost: int = 1
-    trigger: float | None = None  # the chance that one use meets a given defect; None for the detection rate
-    doubts: tuple[str, ...] = ()  # about its figures, which advice repeats
+    trigger: float | None = None
+    doubts: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         pairs = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
@@ -39,6 +53,8 @@ class Module:
 
 @dataclass(frozen=True)
 class Release:
+    """The option to stop testing early. Each period that is used costs `delay_cost`, in units of the utility."""
+
     delay_cost: float
 
 
@@ -48,6 +64,25 @@ class Problem:
 
     The arguments take the same plain values as the keys of a problem file. A problem is immutable,
     hashable and picklable; `load_problem(problem, horizon=24)` makes a changed copy.
+
+    Args:
+        horizon: The number of periods. One module is tested in each.
+        modules: A dict for each module, with the keys `defects` and `detection`, and optionally `name`, `fix`,
+            `cost`, `trigger` and `doubts`. A count or a rate that is not known is a prior: `{"mean": 30, "sd": 8}`.
+        profile: The operational profile, which is each module's share of the usage: a list of shares, or a set of
+            possible profiles, such as `{"kind": "interval", "lower": [...], "upper": [...]}`.
+        utility: What a delivered reliability is worth: "linear", "quadratic",
+            `{"kind": "exponential", "gamma": 0.1}`, or any increasing function.
+        budget: What the tests may cost in all; None for no limit but the horizon.
+        release: `{"delay_cost": c}` adds an action that ends testing early, and charges c for each period used.
+
+    Examples:
+        >>> modules = [{"name": "cart", "defects": 8, "detection": 0.2}, {"defects": 5, "detection": 0.4}]
+        >>> problem = rg.Problem(horizon=10, modules=modules, profile=[0.7, 0.3])
+        >>> problem.names
+        ('cart', 'module 2')
+        >>> round(problem.least_reliability(), 4)
+        0.1408
     """
 
     horizon: int
@@ -60,11 +95,11 @@ class Problem:
     def __init__(
         self,
         horizon: int,
-        modules: Any,
-        profile: Any,
-        utility: Any = "linear",
+        modules: Sequence[Module | Mapping[str, object]],
+        profile: ProfileLike,
+        utility: UtilityLike | None = "linear",
         budget: int | None = None,
-        release: Any = None,
+        release: Release | Mapping[str, float] | None = None,
     ) -> None:
         kinds.settle(
             self,
@@ -76,6 +111,9 @@ class Problem:
             release=_parse_release(release),
         )
         checks.items("profile", self.profile.nominal, len(self.modules))
+        self._check_options()
+
+    def _check_options(self) -> None:
         if self.budget is not None:
             if self.budget < self.costs.min():
                 raise ProblemError(f"budget {self.budget} buys no test: the cheapest costs {self.costs.min()}")
@@ -92,7 +130,8 @@ class Problem:
             )
 
     @classmethod
-    def from_dict(cls, data: Any) -> "Problem":
+    def from_dict(cls, data: Mapping[str, object]) -> "Problem":
+        """The problem whose `to_dict` gave `data`."""
         version = data.get("version", 1) if isinstance(data, Mapping) else 1
         if checks.whole("version", version, 1) > FORMAT_VERSION:
             raise ProblemError(f"version {version} of the problem format needs a newer reliagym")
@@ -121,6 +160,7 @@ class Problem:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """Each module's name."""
         return tuple(module.name for module in self.modules)
 
     @cached_property
@@ -130,6 +170,7 @@ class Problem:
 
     @cached_property
     def hidden_rates(self) -> bool:
+        """Whether any detection rate is a prior."""
         return any(isinstance(module.detection, Prior) for module in self.modules)
 
     @cached_property
@@ -178,10 +219,12 @@ class Problem:
 
     @cached_property
     def fixes(self) -> Floats:
+        """Each module's chance that a defect which was found is really removed."""
         return frozen([module.fix for module in self.modules])
 
     @cached_property
     def costs(self) -> Ints:
+        """Each module's cost of one test."""
         return frozen([module.cost for module in self.modules], np.int64)
 
     @cached_property
@@ -191,10 +234,12 @@ class Problem:
 
     @property
     def delay_cost(self) -> float:
+        """The utility that each period used costs; 0 unless the problem has release."""
         return self.release.delay_cost if self.release else 0.0
 
     @property
     def n_actions(self) -> int:
+        """One action tests each module, and a last one releases if the problem allows it."""
         return len(self.modules) + (self.release is not None)
 
     @property
@@ -243,10 +288,10 @@ class Problem:
     def _hash(self) -> int:
         return hash(self.__reduce__()[1])
 
-    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Problem, tuple(getattr(self, f.name) for f in fields(self))
 
-    def __deepcopy__(self, memo: dict) -> "Problem":
+    def __deepcopy__(self, memo: object) -> "Problem":
         return self
 
     def __repr__(self) -> str:
@@ -257,7 +302,7 @@ class Problem:
         )
 
 
-def _parse_modules(value: Any) -> tuple[Module, ...]:
+def _parse_modules(value: object) -> tuple[Module, ...]:
     entries = checks.items("modules", value)
     checks.whole("the number of modules", len(entries), 1, limits.MODULES)
     modules: dict[str, Module] = {}
@@ -275,7 +320,7 @@ def _parse_modules(value: Any) -> tuple[Module, ...]:
     return tuple(modules.values())
 
 
-def _parse_module(i: int, entry: Any) -> Module:
+def _parse_module(i: int, entry: object) -> Module:
     where = f"modules[{i}]"
     entry = vars(entry) if isinstance(entry, Module) else entry
     keys = checks.table(where, entry, ["defects", "detection"], ["name", "fix", "cost", "trigger", "doubts"])
@@ -293,8 +338,8 @@ def _parse_module(i: int, entry: Any) -> Module:
     )
 
 
-def _parse_release(value: Any) -> Release | None:
+def _parse_release(value: object) -> Release | None:
     if value is None:
         return None
     keys = checks.table("release", vars(value) if isinstance(value, Release) else value, ["delay_cost"])
-    return Release(checks.number("release.delay_cost", keys["delay_cost"], 0, 10**6))
+    return Release(checks.number("release.delay_cost", keys["delay_cost"], 0, limits.DELAY_COST))

@@ -6,10 +6,10 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -19,10 +19,31 @@ from reliagym.support.arrays import Floats, frozen
 from reliagym.support.errors import ProblemError, show
 
 _MOST_CORNER_MODULES = 12  # an interval set has up to m · 2^(m − 1) corners
+_TYPED_ROUNDING = 1e-9  # a sum of limits, or a matrix, may be this far off for having been typed in decimals
+_CORNER_DIGITS = 13  # corners that agree to this many are one
+_CORNER_SLACK = 1e-12  # the rounding in a sum of rooms
+_CONDITION = 1e-13  # of the largest eigenvalue; a smaller one is rounding
+_TINY = 1e-100  # an eigenvalue below this would underflow when squared and scaled
+_SHORT_ROWS, _MANY_ENTRIES = 4, 1024  # NumPy sorts many short rows more slowly than it compares their columns
 
 
 class Profile(ABC):
-    """A set P of usage shares, inside the simplex."""
+    """The operational profiles that may be true: a set P of usage shares, each of which sums to 1.
+
+    The reliability delivered is that under the worst profile of the set. For a set of your own, write a frozen
+    dataclass with `kind`, `nominal`, `box` and a vectorised `worst`; `register_profile` lets files name it. Add
+    `on_grid` if broadcasting is faster, and `corners` to certify the fixed adversary.
+
+    Attributes:
+        kind: The name of this kind of set in files.
+
+    Examples:
+        >>> profile = rg.load_problem("default").profile
+        >>> profile
+        Interval(lower=(0.3, 0.5), upper=(0.5, 0.7))
+        >>> profile.worst(np.array([0.9, 0.6]))  # as much usage as possible goes to the less reliable module
+        array([0.3, 0.7])
+    """
 
     kind: ClassVar[str]
 
@@ -65,6 +86,8 @@ def _weighted(p: Floats, axes: Sequence[Floats]) -> Floats:
 
 @dataclass(frozen=True)
 class Point(Profile):
+    """One known profile, `p`."""
+
     kind: ClassVar[str] = "point"
     p: tuple[float, ...]
 
@@ -96,6 +119,8 @@ class Point(Profile):
 
 @dataclass(frozen=True)
 class Scenarios(Profile):
+    """A few possible profiles, the rows of `p`."""
+
     kind: ClassVar[str] = "scenarios"
     p: tuple[tuple[float, ...], ...]
 
@@ -144,9 +169,9 @@ class Interval(Profile):
         for i, (low, high) in enumerate(zip(lower, upper, strict=True)):
             if low > high:
                 raise ProblemError(f"{empty}profile.lower[{i}] = {low} is above profile.upper[{i}] = {high}")
-        if (total := math.fsum(lower)) > 1 + 1e-9:
+        if (total := math.fsum(lower)) > 1 + _TYPED_ROUNDING:
             raise ProblemError(f"{empty}profile.lower {show(self.lower)} sums to {total:.10g}, above 1")
-        if (total := math.fsum(upper)) < 1 - 1e-9:
+        if (total := math.fsum(upper)) < 1 - _TYPED_ROUNDING:
             raise ProblemError(f"{empty}profile.upper {show(self.upper)} sums to {total:.10g}, below 1")
         kinds.settle(self, lower=lower, upper=upper)
 
@@ -167,7 +192,7 @@ class Interval(Profile):
 
     def worst(self, r: Floats) -> Floats:
         lower, room, spare = self._parts
-        if r.shape[-1] <= 4 and r.size > 1024:  # NumPy sorts many short rows slowly
+        if r.shape[-1] <= _SHORT_ROWS and r.size > _MANY_ENTRIES:
             return np.stack(self._shares(list(np.moveaxis(r, -1, 0))), axis=-1)
         order = np.argsort(r, axis=-1, kind="stable")
         rooms = room[order]
@@ -201,10 +226,10 @@ class Interval(Profile):
         for full in itertools.product((0.0, 2.0), repeat=len(free)):
             rank = np.full(len(room), 2.0)
             rank[free] = full
-            if (rest := spare - room[rank == 0].sum()) >= -1e-12:
-                ranks += [np.where(np.arange(len(room)) == i, 1, rank) for i in free if room[i] >= rest - 1e-12]
+            if (rest := spare - room[rank == 0].sum()) >= -_CORNER_SLACK:
+                ranks += [np.where(np.arange(len(room)) == i, 1, rank) for i in free if room[i] >= rest - _CORNER_SLACK]
         points = self.worst(np.array(ranks)) if ranks else self.nominal[None]
-        return points[np.unique(points.round(13), axis=0, return_index=True)[1]]
+        return points[np.unique(points.round(_CORNER_DIGITS), axis=0, return_index=True)[1]]
 
 
 @dataclass(frozen=True)
@@ -219,19 +244,19 @@ class Ellipsoid(Profile):
     def __post_init__(self) -> None:
         center = checks.shares("profile.center", self.center)
         m = checks.whole("the number of modules under an ellipsoid", len(center), 1, limits.ELLIPSOID_MODULES)
-        rows = checks.items("profile.covariance", self.covariance, m)
+        rows, size = checks.items("profile.covariance", self.covariance, m), limits.ELLIPSOID_SIZE
         matrix = np.array(
-            [checks.numbers(f"profile.covariance[{i}]", row, -(10**9), 10**9, m) for i, row in enumerate(rows)]
+            [checks.numbers(f"profile.covariance[{i}]", row, -size, size, m) for i, row in enumerate(rows)]
         )
-        if np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
+        if np.abs(matrix - matrix.T).max() > _TYPED_ROUNDING * np.abs(matrix).max():
             raise ProblemError(f"profile.covariance must be symmetric, not {show(rows)}")
         matrix = (matrix + matrix.T) / 2
         least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
-        if least <= max(1e-13 * most, 1e-100):
+        if least <= max(_CONDITION * most, _TINY):
             raise ProblemError(
                 f"profile.covariance must be positive definite, but {show(rows)} has the eigenvalue {least:.3g}"
             )
-        radius = checks.number("profile.radius", self.radius, 0, 10**9)
+        radius = checks.number("profile.radius", self.radius, 0, size)
         kinds.settle(self, center=center, covariance=tuple(map(tuple, matrix.tolist())), radius=radius)
 
     @cached_property
@@ -284,7 +309,10 @@ def register_profile(cls: type[P]) -> type[P]:
     return cls
 
 
-def parse_profile(value: Any) -> Profile:
+ProfileLike = Profile | Mapping[str, object] | Sequence[float] | Floats
+
+
+def parse_profile(value: object) -> Profile:
     if isinstance(value, Profile):
         return value
-    return Point(value) if checks.is_list(value) else kinds.from_table("profile", value, KINDS)
+    return Point(tuple(value)) if checks.is_list(value) else kinds.from_table("profile", value, KINDS)

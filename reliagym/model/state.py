@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reliagym.model import checks
 from reliagym.model.problem import Problem
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import Bools, Floats, Ints
 from reliagym.support.errors import ProblemError, show
 
 
@@ -23,16 +23,32 @@ class Stage(NamedTuple):
 
 @dataclass
 class State:
-    """A batch of n states of a problem with m modules."""
+    """A batch of n states of a problem with m modules: what a `Policy` is shown.
 
-    left: Ints  # (n, m) `problem.defects` less those removed; under a prior, the most that can be left
-    period: Ints  # (n,)
-    budget: Ints  # (n,) left; 0 where the problem has none
-    tests: Ints  # (n, m) under priors, else (n, 0): the tests run on each module
-    exposure: Ints  # like `tests`: summed over those tests, the defects found up to and with each
+    Attributes:
+        left: (n, m) The defects left in each module. Under a prior, the most that can be left: `problem.defects`
+            less those found.
+        period: (n,) The periods used so far.
+        budget: (n,) The budget left; 0 where the problem has none.
+        tests: (n, m) under priors, else (n, 0). The tests run on each module.
+        exposure: Like `tests`. Summed over those tests, the defects found up to and with each. With `tests` and
+            `left`, it is all that the order of the finds says about an unknown rate.
+
+    Examples:
+        >>> state = rg.State.initial(rg.load_problem("default"), n=3)
+        >>> len(state), state.left[0].tolist(), state.period.tolist()
+        (3, [30, 20], [0, 0, 0])
+    """
+
+    left: Ints
+    period: Ints
+    budget: Ints
+    tests: Ints
+    exposure: Ints
 
     @classmethod
     def at(cls, problem: Problem, stage: Stage, left: Ints) -> "State":
+        """A state of the `problem` for each row of `left`, all at one `stage`."""
         n = len(left)
         tests = np.tile(np.array(stage.tests, np.int64), (n, 1))
         # With known rates the order of the finds says nothing, so any exposure that fits will do.
@@ -41,9 +57,11 @@ class State:
 
     @classmethod
     def initial(cls, problem: Problem, n: int = 1) -> "State":
+        """The start of the `problem`, `n` times."""
         return cls.at(problem, first_stage(problem), np.tile(problem.defects, (n, 1)))
 
     def stage(self, row: int = 0) -> Stage:
+        """The period, the budget left and the tests of one `row`."""
         return Stage(int(self.period[row]), int(self.budget[row]), tuple(self.tests[row].tolist()))
 
     def by_stage(self) -> Iterator[tuple[Stage, Ints]]:
@@ -56,7 +74,7 @@ class State:
     def __len__(self) -> int:
         return len(self.period)
 
-    def __getitem__(self, rows: Any) -> "State":
+    def __getitem__(self, rows: Ints | Bools | slice) -> "State":
         return type(self)(*(array[rows] for array in vars(self).values()))
 
 
@@ -111,7 +129,7 @@ def observe(problem: Problem, state: State) -> Floats:
     return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
-def decode(problem: Problem, observations: Any) -> State:
+def decode(problem: Problem, observations: ArrayLike) -> State:
     """The states behind one observation or a batch of them."""
     shares = np.atleast_2d(np.asarray(observations, float))
     size, m, horizon = observation_size(problem), len(problem.modules), problem.horizon
@@ -120,7 +138,7 @@ def decode(problem: Problem, observations: Any) -> State:
     if not ((shares >= 0) & (shares <= 1)).all():
         raise ProblemError("an observation must lie in [0, 1]: pass it as the environment gave it")
 
-    def count(columns: Any, whole: Any) -> Ints:
+    def count(columns: int | slice, whole: Ints | int) -> Ints:
         return np.rint(shares[:, columns] * whole).astype(np.int64)
 
     left = count(slice(m), problem.defects)

@@ -33,14 +33,14 @@ def draw(probabilities: Floats, luck: Floats) -> Ints:
     return np.argmax(total > luck[:, None] * total[:, -1:], axis=1)
 
 
-def log_sum_exp(terms: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
+def log_sum_exp(terms: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
     """log Σ exp, where all terms may be −∞. SciPy's costs too much to import and to call."""
     top = np.max(terms, axis=axis, keepdims=True)
     top = np.where(np.isfinite(top), top, 0.0)
     return log(np.exp(terms - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
 
 
-def log(values: ArrayLike) -> Any:
+def log(values: ArrayLike) -> Floats:
     """The logarithm, with log 0 = −∞ and no warning."""
     with np.errstate(divide="ignore"):
         return np.log(values)

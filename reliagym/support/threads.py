@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 from reliagym.support.resources import thread_count
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+_FEWEST = 4  # items that repay the start of a pool
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`map`, for a function that spends its time outside the GIL."""
-    if len(items) < 4 or thread_count() == 1:
+    if len(items) < _FEWEST or thread_count() == 1:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(thread_count())
     try:
