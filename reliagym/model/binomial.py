@@ -3,23 +3,25 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reliagym.support.arrays import Floats, Ints, frozen, log
 
 _UNDERFLOW = 1e-300  # below this, an entry of the matrix has lost digits
 
 
-def survival_matrix(most: int, removal: float) -> Floats:
-    """M[x, k]: the chance that k of x defects are left, when each goes with chance `removal`."""
+def survival_matrix(most: int, removal: ArrayLike, precision: type = np.longdouble) -> Floats:
+    """M[..., x, k]: the chance that k of x defects are left, when each goes with chance `removal`."""
     # Pascal's rule adds only positive terms; in extended precision each entry is right to the last digit.
-    gone = np.longdouble(removal)
-    matrix, row = np.zeros((most + 1, most + 1)), np.zeros(most + 1, np.longdouble)
-    row[0] = matrix[0, 0] = 1
+    gone: Floats = np.asarray(removal, precision)[..., None]
+    matrix = np.zeros((*gone.shape[:-1], most + 1, most + 1))
+    row: Floats = np.zeros((*gone.shape[:-1], most + 1), precision)
+    row[..., 0] = matrix[..., 0, 0] = 1
     for x in range(1, most + 1):
-        kept = row[:x] * (1 - gone)
-        row[:x] *= gone
-        row[1 : x + 1] += kept
-        matrix[x] = row
+        kept = row[..., :x] * (1 - gone)
+        row[..., :x] *= gone
+        row[..., 1 : x + 1] += kept
+        matrix[..., x, : x + 1] = row[..., : x + 1]
     return matrix
 
 

@@ -18,7 +18,7 @@ class Kind(Protocol):
 K = TypeVar("K", bound=Kind)
 
 
-def register(field: str, cls: type[K], base: type, kinds: dict[str, type[K]]) -> None:
+def register(field: str, cls: type[Any], base: type, kinds: dict[str, type[K]]) -> None:
     """Add a user's class to `kinds`. It may replace their own earlier one, as when a notebook cell runs again."""
     if not (isinstance(cls, type) and issubclass(cls, base) and _is_storable(cls)):
         raise ProblemError(

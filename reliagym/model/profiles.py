@@ -315,4 +315,6 @@ ProfileLike = Profile | Mapping[str, object] | Sequence[float] | Floats
 def parse_profile(value: object) -> Profile:
     if isinstance(value, Profile):
         return value
-    return Point(tuple(value)) if checks.is_list(value) else kinds.from_table("profile", value, KINDS)
+    return (
+        Point(checks.shares("profile.p", value)) if checks.is_list(value) else kinds.from_table("profile", value, KINDS)
+    )

@@ -10,6 +10,7 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
 TIE = 2.0**-46  # numbers this close, relative to their size, differ by rounding alone
+TINY = 1e-300  # stands for 0 in a divisor or a logarithm
 
 
 def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:
@@ -33,7 +34,7 @@ def draw(probabilities: Floats, luck: Floats) -> Ints:
     return np.argmax(total > luck[:, None] * total[:, -1:], axis=1)
 
 
-def log_sum_exp(terms: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
+def log_sum_exp(terms: Floats, axis: int | tuple[int, ...] | None = None) -> Any:
     """log Σ exp, where all terms may be −∞. SciPy's costs too much to import and to call."""
     top = np.max(terms, axis=axis, keepdims=True)
     top = np.where(np.isfinite(top), top, 0.0)
