@@ -9,7 +9,7 @@ import pytest
 import reliagym as rg
 
 PACKAGE = Path(rg.__file__).parent
-LAYERS = ["support", "model", "inputs", "envs oracle", "agents", "scoring", "advice plots", "experiments", "cli"]
+LAYERS = ["support", "model", "inputs", "envs oracle", "agents", "scoring", "plots", "advice", "experiments", "cli"]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer.split()}
 
 

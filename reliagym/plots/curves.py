@@ -1,7 +1,7 @@
 """How an agent's regret falls as it trains."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,13 +17,26 @@ if TYPE_CHECKING:
 _DASHES = ("-", "--", ":", "-.")
 _COLOURS = COLOURS[:-1]  # a yellow line is lost on white
 _NEGLIGIBLE = 1e-6  # the axis is linear below this at least, so that a regret of 0 has a place
+_MARGIN = 1.6  # the factor by which the axis passes the curves; over √2.5, so that it always has a tick
+_MOST_MARKERS = 30
+
+Curve = Sequence[Mapping[str, float | None]]
+Curves = Mapping[str, Curve | Sequence[Curve]]
 
 
-def regret_curves(curves: Mapping[str, Any], ax: "Axes | None" = None) -> "Axes":
-    """Regret against training steps, on a logarithmic scale that reaches 0.
+def regret_curves(curves: Curves, ax: "Axes | None" = None) -> "Axes":
+    """Draw regret against training steps, on a logarithmic scale.
 
-    `curves` maps a label to one curve, or to a list of them, one per seed; a curve is a list of dicts
-    with `steps` and `regret`. Several seeds are drawn as their median, in a band from best to worst.
+    Args:
+        curves: For each label, one curve or a list of them, one per seed. A curve is a list of dicts with `steps`
+            and `regret`, such as `RegretCallback.curve`. Seeds are drawn as their median, in a band from best to worst.
+        ax: The Axes to draw on; by default, that of a new pyplot figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> ax = rg.plots.regret_curves({"mine": [{"steps": 0, "regret": 0.1}, {"steps": 500, "regret": 0.002}]})
     """
     if not isinstance(curves, Mapping) or not curves:
         raise ProblemError(f"curves must map at least one label to a curve, not {show(curves)}")
@@ -32,7 +45,7 @@ def regret_curves(curves: Mapping[str, Any], ax: "Axes | None" = None) -> "Axes"
     lines = []
     for k, (steps, regrets) in enumerate(groups):
         colour, dashes = _COLOURS[k % len(_COLOURS)], _DASHES[k // len(_COLOURS) % len(_DASHES)]
-        marker = "osD^vP"[k % 6] if len(steps) <= 30 else ""
+        marker = "osD^vP"[k % 6] if len(steps) <= _MOST_MARKERS else ""
         middle = np.nanmedian(regrets, axis=0) if len(steps) else steps
         lines += ax.plot(steps, middle, color=colour, linestyle=dashes, marker=marker, markersize=4)
         if len(regrets) > 1:
@@ -49,14 +62,21 @@ def regret_curves(curves: Mapping[str, Any], ax: "Axes | None" = None) -> "Axes"
 
 
 def _scale(ax: "Axes", regrets: Floats) -> None:
-    smallest = np.abs(regrets[np.abs(regrets) > _NEGLIGIBLE]).min(initial=0.1)
-    linear = 10 ** np.floor(np.log10(smallest))
-    ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
-    ax.set_ylim(1.5 * regrets.min(initial=0) - 0.1 * linear, max(1.5 * regrets.max(initial=0), 10 * linear))
+    """Logarithmic and no taller than the curves. Only if they reach 0 does the axis, by a linear stretch."""
+    if len(regrets) and regrets.min() > _NEGLIGIBLE:
+        low, high = regrets.min() / _MARGIN, regrets.max() * _MARGIN
+        ax.set(yscale="log", ylim=(low, high))
+        ax.yaxis.set_major_locator(library("ticker").LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+        ax.yaxis.set_minor_locator(library("ticker").NullLocator())
+    else:
+        smallest = np.abs(regrets[np.abs(regrets) > _NEGLIGIBLE]).min(initial=0.1)
+        linear = 10 ** np.ceil(np.log10(smallest))
+        ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
+        ax.set_ylim(_MARGIN * regrets.min(initial=0) - 0.1 * linear, max(_MARGIN * regrets.max(initial=0), linear))
     ax.yaxis.set_major_formatter(lambda y, _: np.format_float_positional(y, 8, trim="-"))
 
 
-def _seeds(field: str, given: Any) -> tuple[Floats, Floats]:
+def _seeds(field: str, given: object) -> tuple[Floats, Floats]:
     """The steps, and the (seeds, steps) regrets: interpolated, and NaN outside a seed's own span."""
     entries = checks.items(field, given)
     curves = [_curve(field, each) for each in ([entries] if isinstance(entries[0], Mapping) else entries)]
@@ -65,7 +85,7 @@ def _seeds(field: str, given: Any) -> tuple[Floats, Floats]:
     return steps, np.array(rows) if rows else np.empty((1, 0))
 
 
-def _curve(field: str, curve: Any) -> Floats:
+def _curve(field: str, curve: object) -> Floats:
     points = []
     for point in checks.items(field, curve):
         if not isinstance(point, Mapping) or not {"steps", "regret"} <= point.keys():

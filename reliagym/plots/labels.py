@@ -10,7 +10,9 @@ from reliagym.plots.canvas import library
 from reliagym.support.text import printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _WIDEST = 30  # in Latin letters
 
@@ -70,13 +72,15 @@ def _fallbacks(missing: frozenset[str]) -> tuple[str, ...]:
     return tuple(families)
 
 
-def name_ticks(axis: Any, labels: Sequence[str], **style: Any) -> None:
+def name_ticks(axis: "Axis", labels: Sequence[str], **style: Any) -> None:
     """One label at each of 0, 1, 2, …"""
     axis.set_ticks(range(len(labels)), labels, **literal(*labels), **style)
     axis.set_tick_params(length=0)
 
 
-def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str], title: str | None = None) -> None:
+def legend(
+    ax: "Axes", handles: Sequence["Artist | tuple[Artist, ...]"], labels: Sequence[str], title: str | None = None
+) -> None:
     """A key to the right of the picture, where it hides nothing."""
     # The labels go in afterwards, because matplotlib drops one that starts with an underscore.
     key = ax.legend(

@@ -20,10 +20,11 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _TIE = 1e-10  # relative, in a certainty equivalent
-_LIKELY = 0.95
+_LIKELY = 0.95  # the share of the episodes that the outline holds
 
 
 def why_no_map(problem: Problem, policy: Policy) -> str | None:
@@ -50,11 +51,28 @@ def policy_map(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The policy's action for each count of defects in two `modules`, with its mistakes crossed.
+    """Draw a policy's action for each count of defects in two modules, with its mistakes crossed.
 
-    `defects` holds the other modules' counts; it, `budget` and `tests` mean what they do in a solution's
-    queries. Whatever is left out is typical of the policy's own episodes, halfway through. `label` names
-    the policy in the title. Mistakes are marked only where the problem can be solved exactly.
+    Whatever is left out is typical of the policy's own episodes. Mistakes are marked only where the problem
+    can be solved exactly.
+
+    Args:
+        problem: A problem, a preset's name, a file or a dict; or the environment that the policy was trained in.
+        policy: Anything that `evaluate` takes, as long as its action is a function of the state.
+        period: The period to show, counted from 0; by default, halfway through.
+        modules: The two axes, as names or indices; by default, the two that the policy then tests most.
+        defects: A count for every module, at which those off the axes are held: defects left or, under priors, found.
+        budget: The budget left, if the problem has one.
+        tests: Under priors, the tests run on each module.
+        label: The policy's name in the title.
+        ax: The Axes to draw on; by default, that of a new pyplot figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> rg.plots.policy_map("default", "min-defects", period=10).get_title("left")
+        'What min-defects does at period 10 of 15'
     """
     library("figure")
     problem = load_problem(problem)
@@ -76,22 +94,25 @@ def policy_map(
     verdict = "" if optimal or (losses is not None and losses.any()) else "no mistakes here"
     verdict = "too large to find mistakes" if losses is None and not optimal else verdict
     legend(ax, *zip(*key, strict=True), title=verdict or None)  # type: ignore[misc]
+    _caption(ax, problem, plane, label or (policy if isinstance(policy, str) else "the policy"))
+    return ax
+
+
+def _caption(ax: "Axes", problem: Problem, plane: Slice, who: str) -> None:
     names = shorten(problem.names)
     for axis, i in zip((ax.xaxis, ax.yaxis), plane.pair, strict=True):
-        axis.set_label_text(f"defects {'found' if problem.hidden else 'left'} in {names[i]}", **literal(names[i]))
+        axis.set_label_text(f"{_counted(problem)} in {names[i]}", **literal(names[i]))
         axis.set_major_locator(library("ticker").MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    who = shorten([label or (policy if isinstance(policy, str) else "the policy")])[0]
-    title = f"What {who} does at period {plane.stage.period} of {problem.horizon}"
-    ax.set_title(title, loc="left", **literal(title), pad=6 + 12 * len(held := _held(problem, plane, names)))
+    title = f"What {shorten([who])[0]} does at period {plane.stage.period} of {problem.horizon}"
+    held = _held(problem, plane, names)
+    ax.set_title(title, loc="left", **literal(title), pad=6 + 12 * len(held))
     if held:
-        corner = {
-            "xycoords": "axes fraction",
-            "xytext": (0, 4),
-            "textcoords": "offset points",
-            "va": "bottom",
-        }
-        ax.annotate("\n".join(held), (0, 1), fontsize="small", **corner, **literal(*held))  # type: ignore[arg-type]
-    return ax
+        style = {"fontsize": "small", "va": "bottom"} | literal(*held)
+        ax.annotate("\n".join(held), (0, 1), (0, 4), "axes fraction", "offset points", **style)
+
+
+def _counted(problem: Problem) -> str:
+    return "defects found" if problem.hidden else "defects left"
 
 
 def _losses(problem: Problem, plane: Slice, actions: Ints) -> Floats:
@@ -104,7 +125,7 @@ def _losses(problem: Problem, plane: Slice, actions: Ints) -> Floats:
     return np.where(losses > _TIE * np.abs(best), losses, 0.0)
 
 
-def _paint(ax: "Axes", problem: Problem, plane: Slice, actions: Ints) -> list[tuple[Any, str]]:
+def _paint(ax: "Axes", problem: Problem, plane: Slice, actions: Ints) -> list[tuple["Artist", str]]:
     """A module has the colour that `allocation` gives it, as long as the colours go round."""
     m, names = len(problem.modules), shorten(problem.names)
     coloured = list(range(m) if m <= len(COLOURS) else plane.pair)
@@ -121,7 +142,7 @@ def _paint(ax: "Axes", problem: Problem, plane: Slice, actions: Ints) -> list[tu
     return [(library("patches").Patch(color=tints[k]), kinds[k][1]) for k in np.unique(cells)]
 
 
-def _outline(ax: "Axes", plane: Slice, visits: Floats) -> Any:
+def _outline(ax: "Axes", plane: Slice, visits: Floats) -> "Artist":
     """Around the fewest cells that hold most of the episodes."""
     ranked = np.sort(visits, axis=None)[::-1]
     inside = np.pad(visits >= max(ranked[np.searchsorted(ranked.cumsum(), _LIKELY * ranked.sum())], 1), 1)
@@ -134,7 +155,7 @@ def _outline(ax: "Axes", plane: Slice, visits: Floats) -> Any:
     return library("patches").Patch(fill=False, **style)
 
 
-def _cross(ax: "Axes", plane: Slice, losses: Floats) -> Any:
+def _cross(ax: "Axes", plane: Slice, losses: Floats) -> "Artist":
     """A cross in each wrong cell; the costlier, the larger."""
     i, j = np.nonzero(losses)
     widest = min(9.0, 260 / losses.shape[0], 190 / losses.shape[1])  # points
@@ -152,7 +173,7 @@ def _held(problem: Problem, plane: Slice, names: list[str]) -> list[str]:
         facts.append("tests so far: " + ", ".join(f"{plane.stage.tests[i]} of {names[i]}" for i in plane.pair))
     if 0 < len(others) <= 5:
         counts = ", ".join(f"{plane.counts[0, 0, i]} in {names[i]}" for i in others)
-        facts.append(f"defects {'found' if problem.hidden else 'left'}: {counts}")
+        facts.append(f"{_counted(problem)}: {counts}")
     elif others:
         facts.append(f"the other {len(others):,} modules held fixed")
     return textwrap.wrap("; ".join(facts), 70, break_long_words=False, break_on_hyphens=False)

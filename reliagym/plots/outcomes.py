@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 
 Law = tuple[Floats, Floats]  # reliabilities, and their probabilities
 
-_BINS = 40
+_FEWEST_BINS, _MOST_BINS, _FINE_BINS = 10, 40, 8000
+_CLIMB = 1.08  # of a histogram's height: what it may climb in all and still look like one hump
+_VISIBLE = 0.02  # a smaller share does not catch the eye
+_ROUNDING = 1e-9  # in a reliability
+_SURE_MARGIN = 0.02  # on each side of an outcome that is sure
+_UNSEEN = 1e-14  # a probability
 _TAIL = 1e-4  # the probability that may fall off each end of a histogram
 _MOST_ROWS = 25
 
@@ -28,21 +33,53 @@ def policy_names(comparison: Comparison) -> list[str]:
     return list(comparison)
 
 
-def bin_edges(laws: Sequence[Law], marks: Sequence[float] = ()) -> Floats:
-    """Equal bins that hold these marks, and all but the far tails of every law."""
+def span(laws: Sequence[Law], marks: Sequence[float] = ()) -> tuple[float, float]:
+    """The reliabilities that hold these marks, and all but the far tails of every law."""
     ends = list(marks)
     for reliabilities, probabilities in laws:
-        span = reliabilities.min(), reliabilities.max() + 1e-9
-        mass, fine = np.histogram(reliabilities, 2000, span, weights=probabilities)
+        whole = reliabilities.min(), reliabilities.max() + _ROUNDING
+        mass, fine = np.histogram(reliabilities, _FINE_BINS, whole, weights=probabilities)
         first, last = np.searchsorted(mass.cumsum(), [_TAIL, 1 - _TAIL])
         ends += [fine[first], fine[last + 1]]
     low, high = min(ends), max(ends)
-    margin = 0.02 if high - low < 1e-8 else 0.0  # the outcome is sure
-    return np.linspace(low - margin, high + margin, _BINS + 1)
+    margin = _SURE_MARGIN if high - low < 10 * _ROUNDING else 0.0
+    return low - margin, high + margin
+
+
+def histogram(law: Law, between: tuple[float, float]) -> tuple[Floats, Floats]:
+    """The probabilities and the edges of the narrowest equal bins that show no comb.
+
+    Reliability moves in steps, a defect at a time, so bins that do not suit the steps are full and empty by turns.
+    A histogram with one hump climbs its height once and descends it once; a comb climbs much more. Where no
+    width mends that, the law really has separate peaks, and gets the narrowest bins.
+    """
+    mass, fine = np.histogram(law[0], _FINE_BINS, between, weights=law[1])
+    tried = []
+    for bins in range(_MOST_BINS, _FEWEST_BINS - 1, -1):
+        cuts = np.linspace(0, _FINE_BINS, bins + 1).round().astype(int)
+        tried.append((np.add.reduceat(mass, cuts[:-1]), fine[cuts]))
+    return next((each for each in tried if _one_hump(each[0])), tried[0])
+
+
+def _one_hump(mass: Floats) -> bool:
+    rises = np.diff(mass, prepend=0).clip(0)
+    after_a_gap = rises[1:][(mass[:-1] < _VISIBLE * mass[1:]) & (mass.cumsum()[:-1] > _VISIBLE)]
+    return bool(rises.sum() <= _CLIMB * mass.max() and (after_a_gap < _VISIBLE * mass.max()).all())
 
 
 def distributions(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
-    """Each policy's histogram of delivered reliability, to its own height; exact where its score is."""
+    """Draw each policy's histogram of delivered reliability, to its own height; exact where its score is.
+
+    Args:
+        comparison: What `compare` returned.
+        ax: The Axes to draw on; by default, that of a new pyplot figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> ax = rg.plots.distributions(rg.compare("default", ["optimal", "random"]))
+    """
     names = policy_names(comparison)
     ax = axes(ax, len(names))
     evaluator = Evaluator(comparison.problem, adversary=comparison.to_dict()["adversary"])
@@ -50,21 +87,21 @@ def distributions(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
     for name in names:
         outcome = comparison.outcome(name)
         reliabilities, probabilities = outcome.distribution(evaluator.profile_for(outcome)[0])
-        seen = probabilities > 1e-14
+        seen = probabilities > _UNSEEN
         laws.append((reliabilities[seen], probabilities[seen]))
         sampled.append(not outcome.exact)
     means = [float(r @ p) for r, p in laws]
-    scaled_values = np.array([s.certainty_equivalent if s.reliable else np.nan for s in comparison.values()])
-    edges = bin_edges(laws, scaled_values[np.isfinite(scaled_values)].tolist())
-    for row, (r, p) in enumerate(laws):
-        mass = np.histogram(r, edges, weights=p)[0]
+    equivalents = np.array([s.certainty_equivalent if s.reliable else np.nan for s in comparison.values()])
+    between = span(laws, equivalents[np.isfinite(equivalents)].tolist())
+    for row, law in enumerate(laws):
+        mass, edges = histogram(law, between)
         ax.axhline(row, color=GREY, linewidth=0.6)
         ax.stairs(row - 0.8 * mass / mass.max(), edges, baseline=row, fill=True, color=COLOURS[4])
     rows = range(len(names))
     marks = ax.plot(means, rows, "o", color=INK, markersize=5, zorder=4)
     labels = ["mean"]
-    if (np.abs(means - scaled_values) > 1e-9).any():
-        marks += ax.plot(scaled_values, rows, "D", color=COLOURS[5], markersize=6, markeredgecolor="white")
+    if (np.abs(means - equivalents) > _ROUNDING).any():
+        marks += ax.plot(equivalents, rows, "D", color=COLOURS[5], markersize=6, markeredgecolor="white")
         labels.append("certainty\nequivalent")
     legend(ax, marks, labels)
     some = any(sampled) and not all(sampled)
@@ -88,7 +125,18 @@ def allocation_rows(comparison: Comparison) -> int:
 
 
 def allocation(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
-    """The expected tests of each module under each policy: bars for a few modules, a table for many."""
+    """Draw the expected tests of each module under each policy: bars for a few modules, a table for many.
+
+    Args:
+        comparison: What `compare` returned.
+        ax: The Axes to draw on; by default, that of a new pyplot figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> ax = rg.plots.allocation(rg.compare("default", ["optimal", "random"]))
+    """
     names = policy_names(comparison)
     ax = axes(ax, allocation_rows(comparison))
     tests = np.array([comparison[name].tests_by_module for name in names])

@@ -1,7 +1,7 @@
 """What caution costs: the mean of delivered reliability against its spread, as the risk tolerance varies."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from reliagym.support.arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Cautious = Literal["optimal", "index", "plan", "myopic"]  # the policies that heed the utility
+
 GAMMAS = (0.001, 0.003, 0.01, 0.02, 0.03, 0.05, 0.1, 0.3, 1.0)
 _LETTER = np.array([0.012, 0.045])  # about the room that one takes, as shares of the picture
 _LEAST_SPAN = 0.004  # of an axis, so that rounding is not blown up into a trend
@@ -25,14 +27,24 @@ def risk_tradeoff(
     problem: ProblemLike,
     gammas: Sequence[float] = GAMMAS,
     *,
-    policy: str | None = None,
+    policy: Cautious | None = None,
     ax: "Axes | None" = None,
     **settings: Any,
 ) -> "Axes":
-    """One point for each γ, from the policy made for the exponential utility with that risk tolerance.
+    """Draw the mean of delivered reliability against its spread, for testers of several risk tolerances.
 
-    `policy` is "optimal" where the problem can be solved exactly, and else "index". `settings` are the
-    `method`, `episodes` and `seed` of `evaluate`.
+    Args:
+        problem: A problem, a preset's name, a file or a dict. Its utility is replaced by the exponential one.
+        gammas: The risk tolerances γ; each gives one point.
+        policy: The policy that is made for each γ. By default "optimal" where the states fit, and else "index".
+        ax: The Axes to draw on; by default, that of a new pyplot figure.
+        **settings: The `method`, `episodes` and `seed` of `evaluate`.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> ax = rg.plots.risk_tradeoff("paper-risk", gammas=[0.01, 0.1, 1])
     """
     library("figure")
     checks.table("risk_tradeoff", settings, [], ["method", "episodes", "seed"])
@@ -40,7 +52,7 @@ def risk_tradeoff(
     variants = [load_problem(problem, gamma=gamma) for gamma in gammas]
     if policy is None:
         policy = "optimal" if all(map(fits, variants)) else "index"
-    checks.choice("policy", policy, ["optimal", "index", "plan", "myopic"])  # those that heed the utility
+    checks.choice("policy", policy, get_args(Cautious))
     points, exact = np.empty((len(gammas), 2)), True
     for k, variant in enumerate(variants):
         end = outcome(variant, policy, **settings)

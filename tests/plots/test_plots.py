@@ -6,10 +6,12 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.stats
 from matplotlib.text import Text
 
 from reliagym import ProblemError, load_problem, plots, random_problem
 from reliagym.oracle.optimum import solve
+from reliagym.plots import outcomes
 from reliagym.plots.labels import literal, shorten
 from reliagym.scoring.comparison import compare
 from reliagym.scoring.evaluation import evaluate
@@ -94,7 +96,7 @@ def test_the_map_takes_any_two_modules_and_says_what_it_holds_fixed():
         (SMALL, {"period": 6}, "period must be from 0 to 5"),
         (SMALL, {"modules": ["parsre", 1]}, "did you mean 'parser'"),
         (SMALL, {"modules": [1, 1]}, "two different modules"),
-        (SMALL, {"defects": [9, 0]}, r"defects\[0\]"),
+        (SMALL, {"defects": [9, 0]}, r"defects must be.*not \[9, 0\]"),
         (SMALL, {"budget": 3}, "the problem has none"),
         (SMALL, {"tests": [1, 1]}, "only for problems with priors"),
         (VARIANTS["budget"], {"budget": 1}, "buys no test"),
@@ -225,3 +227,17 @@ def test_without_matplotlib_the_module_imports_and_a_picture_names_the_extra():
     code = "import sys; sys.modules['matplotlib'] = None; import reliagym.plots as p; p.policy_map('default')"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "MissingExtraError" in error and "reliagym[plot]" in error
+
+
+def test_a_law_on_a_lattice_shows_no_comb_but_separate_peaks_stay_apart():
+    steps = np.arange(31)
+    lattice = 0.9 * 0.98**steps, scipy.stats.binom.pmf(steps, 30, 0.5)
+    mass, _ = outcomes.histogram(lattice, outcomes.span([lattice]))
+    assert mass[np.flatnonzero(mass > 0.005)[0] : np.flatnonzero(mass > 0.005)[-1]].all() and mass.sum() > 0.999
+    peaks = np.array([0.2, 0.5, 0.8]), np.array([0.3, 0.4, 0.3])
+    assert np.count_nonzero(outcomes.histogram(peaks, (0, 1))[0] == 0) == 37
+
+
+def test_the_regret_axis_is_no_taller_than_the_curves():
+    ax = plots.regret_curves({"a": [{"steps": 0, "regret": 0.05}, {"steps": 9, "regret": 9e-6}]})
+    assert 9e-6 / 2 < ax.get_ylim()[0] < 9e-6 and 0.05 < ax.get_ylim()[1] < 0.1

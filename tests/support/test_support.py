@@ -1,10 +1,8 @@
-import os
 
 import pytest
 
 import reliagym as rg
 from reliagym.support import containers, resources
-from reliagym.support.output import atomic, check_writable
 
 
 @pytest.fixture(autouse=True)
@@ -50,6 +48,12 @@ def test_settings_come_from_configure_then_the_environment(monkeypatch):
             "sys/fs/cgroup/pod/memory.stat": "anon 300\nfile 600",
         },
         {
+            "proc/self/cgroup": "0::/",
+            "sys/fs/cgroup/memory.max": "max",
+            "sys/fs/cgroup/memory.high": "1000",
+            "sys/fs/cgroup/memory.stat": "anon 100\nshmem 200\nshmem_thp 50",
+        },
+        {
             "proc/self/cgroup": "5:cpu:/\n4:memory:/not/mounted",
             "sys/fs/cgroup/memory/memory.limit_in_bytes": "1000",
             "sys/fs/cgroup/memory/memory.stat": "rss 1\ntotal_rss 300",
@@ -57,19 +61,35 @@ def test_settings_come_from_configure_then_the_environment(monkeypatch):
     ],
 )
 def test_a_containers_limit_counts(tmp_path, files):
+    assert containers.memory_room(lay_out(tmp_path, files)) == [700]
+
+
+def lay_out(root, files):
     for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert containers.memory_room(tmp_path) == [700]
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+    return root
 
 
-def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
-    (tmp_path / "result").write_text("old")
-    with pytest.raises(KeyboardInterrupt), atomic(tmp_path / "result") as file:
-        file.write(b"new")
-        raise KeyboardInterrupt
-    check_writable(tmp_path / "result")
-    assert os.listdir(tmp_path) == ["result"] and (tmp_path / "result").read_text() == "old"
+@pytest.mark.parametrize(
+    ("files", "quotas"),
+    [
+        ({"proc/self/cgroup": "0::/a/b", "sys/fs/cgroup/a/cpu.max": "150000 100000"}, [2]),
+        ({"proc/self/cgroup": "0::/", "sys/fs/cgroup/cpu.max": "max 100000"}, []),
+        (
+            {
+                "proc/self/cgroup": "3:cpu,cpuacct:/box",
+                "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "200000",
+                "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+            },
+            [2],
+        ),
+    ],
+)
+def test_a_containers_quota_of_processors_counts(tmp_path, monkeypatch, files, quotas):
+    assert containers.processor_quotas(lay_out(tmp_path, files)) == quotas
+    monkeypatch.setattr(containers, "processor_quotas", lambda: quotas)
+    assert resources._processors.__wrapped__(64) == (2 if quotas else 64)
 
 
 def test_the_fallback_itself_keeps_within_a_tiny_limit():

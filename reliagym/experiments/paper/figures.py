@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from reliagym.model.problem import Problem
+from reliagym.plots import outcomes
 from reliagym.plots.canvas import COLOURS, INK, PALE, axes
 from reliagym.plots.labels import legend
 from reliagym.plots.maps import policy_map
-from reliagym.plots.outcomes import Law, bin_edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,15 +25,16 @@ def switch(problem: Problem, period: int, states: Sequence[tuple[int, int]], ax:
     return ax
 
 
-def histogram(laws: Mapping[float, Law], gamma: float, printed_mean: float, ax: "Axes | None" = None) -> "Axes":
-    """The law at one γ, on scales that fit those at every γ."""
-    ax, edges = axes(ax), bin_edges(list(laws.values()))
-    masses = {key: np.histogram(r, edges, weights=p)[0] for key, (r, p) in laws.items()}
-    ax.stairs(masses[gamma], edges, fill=True, color=COLOURS[4])
+def histogram(
+    laws: Mapping[float, outcomes.Law], gamma: float, printed_mean: float, ax: "Axes | None" = None
+) -> "Axes":
+    """The law at one γ, on a range of reliability that fits those at every γ."""
+    ax, between = axes(ax), outcomes.span(list(laws.values()))
+    ax.stairs(*outcomes.histogram(laws[gamma], between), fill=True, color=COLOURS[4])
     mean = np.dot(*laws[gamma])
     lines = [ax.axvline(mean, color=INK), ax.axvline(printed_mean, color=COLOURS[5], linestyle="--")]
     legend(ax, lines, [f"exact mean, {mean:.4f}", f"printed mean, {printed_mean:.4f}"])
-    ax.set(xlabel="delivered reliability", ylabel="probability", ylim=(0, 1.05 * np.max([*masses.values()])))
+    ax.set(xlabel="delivered reliability", ylabel="probability")
     ax.set_title(f"Exact distribution under the optimal policy for γ = {gamma}", loc="left")
     return ax
 

@@ -1,0 +1,76 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import reliagym as rg
+from reliagym.model import profiles, utilities
+
+
+@dataclass(frozen=True)
+class Contaminated(rg.Profile):
+    kind = "contaminated"
+    p: tuple[float, ...]
+    share: float = 0.2
+
+    @property
+    def nominal(self):
+        return np.array(self.p)
+
+    @property
+    def box(self):
+        return (1 - self.share) * self.nominal, (1 - self.share) * self.nominal + self.share
+
+    def worst(self, r):
+        return self.box[0] + self.share * np.eye(len(self.p))[r.argmin(axis=-1)]
+
+
+@dataclass(frozen=True)
+class Root(rg.Utility):
+    kind = "root"
+
+    def __call__(self, r):
+        return np.sqrt(r)
+
+
+@pytest.fixture(autouse=True)
+def only_the_built_in_kinds(monkeypatch):
+    for module in (profiles, utilities):
+        monkeypatch.setattr(module, "KINDS", dict(module.KINDS))
+
+
+@pytest.mark.parametrize("name", ["p.toml", "p.json", "p.yaml", "solution"])
+def test_saving_says_that_a_kind_must_be_registered_and_then_it_opens(name, tmp_path):
+    problem, path = rg.load_problem("default", profile=Contaminated((0.375, 0.625))), tmp_path / name
+    load = (lambda path: rg.load_solution(path).problem) if name == "solution" else rg.load_problem
+    with pytest.warns(rg.InputNote, match=r"register_profile\(Contaminated\)"):
+        rg.solve(problem).save(path) if name == "solution" else rg.save_problem(problem, path)
+    with pytest.raises(rg.ProblemError, match="register_profile"):
+        load(path)
+    rg.register_profile(Contaminated)
+    assert load(path) == problem
+
+
+def test_registered_kinds_work_by_name():
+    rg.register_profile(Contaminated), rg.register_utility(Root)
+    named = rg.load_problem("default", profile={"kind": "contaminated", "p": [0.375, 0.625]}, utility="root")
+    assert rg.solve(named).value == pytest.approx(rg.solve(rg.load_problem("default", utility=np.sqrt)).value)
+
+
+def test_a_subclass_is_not_stored_as_its_parent():
+    class Other(profiles.Point):
+        def reliability(self, r):
+            return r.min(axis=-1)
+
+    for use in (lambda: rg.load_problem(profile=Other((0.5, 0.5))).to_dict(), lambda: rg.register_profile(Other)):
+        with pytest.raises(rg.ProblemError, match="frozen dataclass"):
+            use()
+
+
+def test_a_built_in_kind_cannot_be_replaced():
+    @dataclass(frozen=True)
+    class Mine(Root):
+        kind = "linear"
+
+    with pytest.raises(rg.ProblemError, match="built in"):
+        rg.register_utility(Mine)
