@@ -52,8 +52,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
     By default Typer takes the process's arguments itself, for only then does it expand wildcards on Windows.
     """
-    name = next((each for each in (sys.argv[1:] if arguments is None else arguments) if each in COMMANDS), "reliagym")
-    with _notes_printed(), caller.as_command(name):
+    named = [each for each in (sys.argv[1:] if arguments is None else arguments) if each in COMMANDS]
+    with _notes_printed(), caller.as_command(named[0] if named else "reliagym"):
         try:
             try:
                 _app()(arguments, prog_name="reliagym")

@@ -1,4 +1,3 @@
-
 import pytest
 
 import reliagym as rg
