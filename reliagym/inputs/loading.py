@@ -24,6 +24,7 @@ _COLUMNS = {
     "cost": "cost",
     "trigger": "trigger",
 }
+OVERRIDES = (*_KEYS, *_COLUMNS, "gamma")
 
 
 def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem:
@@ -33,7 +34,7 @@ def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem
     one entry per module; or `gamma`, for an exponential utility. With no source, overrides that give
     the modules, the profile and the horizon stand alone, and any fewer change the preset `default`.
     """
-    checks.table("problem", overrides, [], [*_KEYS, *_COLUMNS, "gamma"])
+    checks.table("problem", overrides, [], OVERRIDES)
     if source is None:
         given = overrides.keys()
         whole = {"horizon", "profile"} <= given and ("modules" in given or {"defects", "detection"} <= given)

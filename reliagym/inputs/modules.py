@@ -1,11 +1,14 @@
 """Module tables and usage tables: one row for each module."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from reliagym.inputs.tables.reader import Layout, Table, read_table
+from reliagym.inputs.tables.header import Layout
+from reliagym.inputs.tables.reader import read_table
+from reliagym.inputs.tables.table import Table
 from reliagym.inputs.tables.text import note
 from reliagym.inputs.tables.totals import without_totals
 from reliagym.inputs.usage import as_limits, as_shares
@@ -18,9 +21,16 @@ _MOST_USES = 10**18
 _RANGE = ("usage_low", "usage_high")
 _ANY_USAGE = ("usage", *_RANGE)
 _USAGE_HEADINGS = {"name": ["name", "module", "module_name"]} | {key: [key] for key in _ANY_USAGE}
-_MODULE_HEADINGS = _USAGE_HEADINGS | {key: [key] for key in ("defects", "detection", "fix", "cost")}
-_USAGE = Layout("a usage table", _USAGE_HEADINGS, [["name"], _ANY_USAGE])
-_MODULES = Layout("a module table", _MODULE_HEADINGS, [["name"], ["defects"], ["detection"], _ANY_USAGE])
+_MODULE_HEADINGS = _USAGE_HEADINGS | {key: [key] for key in ("defects", "detection", "fix", "cost", "trigger")}
+_USAGE = Layout(
+    "a usage table", "a usage table needs the columns name and usage", _USAGE_HEADINGS, [["name"], _ANY_USAGE]
+)
+_MODULES = Layout(
+    "a module table",
+    "a module table needs the columns name, defects, detection and usage",
+    _MODULE_HEADINGS,
+    [["name"], ["defects"], ["detection"], _ANY_USAGE],
+)
 
 
 def read_usage(path: StrPath) -> tuple[tuple[str, ...], Any]:
@@ -32,7 +42,7 @@ def read_usage(path: StrPath) -> tuple[tuple[str, ...], Any]:
 def read_modules(path: str) -> dict[str, Any]:
     """The keys `modules` and `profile` of a problem."""
     table, names = _read(path, _MODULES)
-    columns = {
+    columns: dict[str, Sequence[object]] = {
         "name": names,
         "defects": table.counts("defects", limits.DEFECTS).tolist(),
         "detection": table.numbers("detection", 1),
@@ -41,8 +51,17 @@ def read_modules(path: str) -> dict[str, Any]:
         columns["fix"] = table.numbers("fix", 1)
     if "cost" in table.columns:
         columns["cost"] = table.counts("cost", limits.MONEY).tolist()
+    if "trigger" in table.columns:
+        columns["trigger"] = _triggers(table)
     modules = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return {"modules": modules, "profile": _profile(table)}
+
+
+def _triggers(table: Table) -> list[float | None]:
+    """An empty cell leaves the trigger out, so that it is the module's detection rate."""
+    given = table.columns["trigger"].where(bool)
+    values = iter(table.without(~given).numbers("trigger", 1))
+    return [next(values) if filled else None for filled in given]
 
 
 def _read(path: str, layout: Layout) -> tuple[Table, tuple[str, ...]]:

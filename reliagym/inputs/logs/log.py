@@ -1,13 +1,9 @@
 """What every shape of log is read into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import NDArray
-
-from reliagym.support.arrays import Floats, Ints
-
-Dates = NDArray[np.datetime64]
+from reliagym.inputs.tables.dates import Dates
+from reliagym.support.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,3 +35,17 @@ class Log:
     unit: str = "test"
     last_share: float = 1.0
     notes: tuple[str, ...] = ()
+
+    def take(self, rows: Ints | Bools) -> "Log":
+        """The same log with only these rows, in this order."""
+        arrays = {key: getattr(self, key) for key in ("module", "found", "removed", "rows", "effort", "dates")}
+        return replace(self, **{key: array[rows] for key, array in arrays.items() if array is not None})
+
+    def noting(self, *notes: str) -> "Log":
+        """The same log with more notes."""
+        return replace(self, notes=(*self.notes, *notes))
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 week" or "1,200 weeks"."""
+    return f"{number:,} {noun}" + "s" * (number != 1)

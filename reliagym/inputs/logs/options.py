@@ -1,16 +1,22 @@
 """What a user can say about a log that its headings do not."""
 
 import datetime
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
+
+from reliagym.inputs.tables.dates import DateOrder
+from reliagym.model import checks, kinds
+from reliagym.support.errors import ProblemError, option, show
 
 Period = Literal["day", "week", "month"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogOptions:
     """How to read a log. Whatever is left out is taken from the file.
+
+    A column is named by its heading, and "" says that the file has no such column.
 
     Attributes:
         period: Count dated rows by "day", "week" or "month". Bug reports are counted by week unless this says
@@ -24,7 +30,8 @@ class LogOptions:
         keep_all: Also count duplicates, invalid reports and reports that are not bugs.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         cumulative: Whether the counts are running totals.
-        until: The last day that the log covers, so that the quiet periods after the last find count too.
+        until: The last day that the log covers, so that the quiet periods after the last find count too. For
+            failure times it is the time at which testing ended.
     """
 
     period: Period | float | None = None
@@ -37,4 +44,27 @@ class LogOptions:
     keep_all: bool = False
     date_order: DateOrder | None = None
     cumulative: bool | None = None
-    until: str | datetime.date | None = None
+    until: str | datetime.date | float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("module_column", "found_column", "date_column", "effort_column", "sheet", "label_prefix"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise ProblemError(f"{option(name).rstrip('=')} must be text, not {show(value)}")
+        for name in ("keep_all", "cumulative"):
+            if not isinstance(value := getattr(self, name), bool | None):
+                raise ProblemError(f"{name} must be True or False, not {show(value)}")
+        if self.date_order is not None:
+            checks.choice("date order", self.date_order, get_args(DateOrder))
+        if self.period is not None:
+            kinds.settle(self, period=_period(self.period))
+
+
+def _period(value: object) -> str | float:
+    if isinstance(value, str):
+        with suppress(ValueError):  # the command line gives a number as text
+            value = float(value)
+    if isinstance(value, str):
+        return checks.choice("period", value, get_args(Period))
+    if (length := checks.number("period", value, 0)) == 0:
+        raise ProblemError("period must be above 0")
+    return length

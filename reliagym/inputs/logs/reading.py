@@ -1,37 +1,121 @@
-"""Test logs: one row for each test run or period, in order."""
+"""Which shape a log has, and so which reader takes it."""
 
 import os
+from dataclasses import replace
 
+from reliagym.inputs.logs.columns import Columns, find_columns
+from reliagym.inputs.logs.counts import read_by_module, read_by_period, read_counts
+from reliagym.inputs.logs.failures import read_failures
 from reliagym.inputs.logs.log import Log
 from reliagym.inputs.logs.options import LogOptions
-from reliagym.inputs.tables.reader import Layout, read_table
+from reliagym.inputs.logs.reports import read_reports
 from reliagym.inputs.tables.text import note
-from reliagym.inputs.tables.totals import without_totals
-from reliagym.model import limits
-from reliagym.support.errors import show
+from reliagym.support.errors import ProblemError, option, show
 from reliagym.support.output import StrPath
 
-_HEADINGS = {
-    "name": ["module", "module_name"],
-    "found": ["found", "defects_found"],
-    "removed": ["removed", "defects_removed"],
-}
-_LOG = Layout("a log", _HEADINGS, [["name"], ["found"]])
+_OF_A_TRACKER = ("id", "kind", "resolution", "status", "severity", "labels", "summary")
+_TRACKERS_IDS = ("issue_key", "issue_id", "bug_id")  # which no file of counts has
+_FEWEST_PERIODS = 3  # headings with a number in them, to be taken for periods
 
 
 def read_log(path: StrPath, options: LogOptions | None = None) -> Log:
-    """A table with the columns `module`, `found` and perhaps `removed`. Other columns are ignored."""
-    path = os.fspath(path)
-    table = without_totals(read_table(path, _LOG), ["found"])
-    names, module = table.names()
+    """Read a bug tracker's export, counts of finds or failure times.
+
+    Args:
+        path: A CSV, TSV, xlsx or JSON file.
+        options: What the file's headings do not say.
+
+    Returns:
+        The finds of each module in the order of time. Its notes say how the file was read, unless it is a plain
+        table of `module` and `found`; they also come as `InputNote` warnings.
+    """
+    log = _read(find_columns(os.fspath(path), options or LogOptions()))
+    log = log.noting(*_spelling_notes(log.names))
+    for text in log.notes:
+        note(log.path, text)
+    return replace(log, notes=tuple(f"{log.path}: {text}" for text in log.notes))
+
+
+def _read(columns: Columns) -> Log:
+    header, timed_by = columns.header, columns.first("opened", "when")
+    if counted_in := _counted_in(columns):
+        return read_counts(_without_label_prefix(columns), counted_in)
+    if failures := columns.first("failure_time", "failure_gap"):
+        if columns.holds_text(columns.places[failures][0]):
+            return read_reports(columns, failures)
+        return read_failures(_without_label_prefix(columns), failures)
+    if timed_by is None:
+        periods = [place for place in columns.unknown if any(map(str.isdigit, header.cells[place]))]
+        if "name" in columns and len(periods) >= _FEWEST_PERIODS and not _is_export(columns):
+            return read_by_period(_without_label_prefix(columns), periods)
+        if _is_export(columns):
+            remedy = f"export the date on which each bug was opened, or name its column with {option('date_column')}"
+            raise header.lacks("created", remedy)
+        raise header.lacks("found", header.layout.needs)
+    return _read_timed(columns, timed_by)
+
+
+def _read_timed(columns: Columns, timed_by: str) -> Log:
+    """A log with dates or periods, but no column of finds."""
+    options = columns.options
+    numeric = [place for place in columns.others("opened", "when", "effort", "run") if columns.numbers(place)]
+    numeric = [place for place in numeric if columns.header.keys[place] not in ("year", "quarter")]
+    counts = [place for place in numeric if not _is_numbering(columns.numbers(place))]
+    has_dates = not columns.numbers(columns.places[timed_by][0]) or columns.gist(timed_by) in ("date", "timestamp")
+    if timed_by == "opened" or (has_dates and (_is_export(columns) or options.found_column == "")):
+        return read_reports(columns, timed_by)
+    if "name" in columns and counts:
+        remedy = f"name the counts with {option('found_column')}, or say {option('found_column', '')} if a row is a bug"
+        raise columns.header.lacks("found", remedy)
+    if "name" not in columns and (counts or (numeric and (options.cumulative or not has_dates))):
+        return read_by_module(_without_label_prefix(columns), timed_by, numeric)
+    if not has_dates and options.date_column:
+        return read_failures(columns, timed_by)
+    if not has_dates:
+        raise columns.header.lacks("found", columns.header.layout.needs)
+    return read_reports(columns, timed_by)
+
+
+def _counted_in(columns: Columns) -> str | None:
+    """The column of counts, unless it is a field of a bug report or a module table's."""
+    key, header = columns.first("found", "total"), columns.header
+    if key is None or columns.options.found_column:
+        return key
+    if header.is_plain and "name" in columns and not columns.options.date_column:
+        return key
+    if "detection" in header.keys and columns.gist(key) == "defects":
+        raise ProblemError(f"{header.path} is a module table, with defects and detection, and not a log of tests")
+    is_field = "id" in columns and columns.gist("id") in _TRACKERS_IDS
+    return None if is_field or (columns.holds_text(columns.places[key][0]) and _is_export(columns)) else key
+
+
+def _is_export(columns: Columns) -> bool:
+    """Whether a column describes a report. Numbers under such a heading may be the counts of a module."""
+    described = (key for key in _OF_A_TRACKER if key in columns)
+    return any(key == "id" or "name" in columns or not columns.numbers(columns.places[key][0]) for key in described)
+
+
+def _is_numbering(values: list[float]) -> bool:
+    """Whether the values tell rows apart, as reports' numbers do and counts hardly ever."""
+    return (
+        len(values) > 1
+        and len(set(values)) == len(values)
+        and max(values) - min(values) < 2 * len(values)
+        and sorted(values) in (values, values[::-1])
+    )
+
+
+def _without_label_prefix(columns: Columns) -> Columns:
+    if columns.options.label_prefix is not None:
+        raise ProblemError(
+            f"{columns.header.path} is no tracker's export, so it has no use for {option('label_prefix')}"
+        )
+    return columns
+
+
+def _spelling_notes(names: tuple[str, ...]) -> list[str]:
     spellings: dict[str, str] = {}
     for name in names:
         if (other := spellings.setdefault("".join(name.casefold().split()), name)) != name:
-            note(
-                path,
-                f"{show(other)} and {show(name)} are read as two modules; if they are one, spell them alike",
-            )
-            break
-    found = table.counts("found", limits.DEFECTS)
-    removed = table.counts("removed", limits.DEFECTS) if "removed" in table.columns else None
-    return Log(path, names, module, found, removed, table.rows)
+            return [f"{show(other)} and {show(name)} are read as two modules; if they are one, spell them alike"]
+    return []

@@ -1,1 +1,1 @@
-"""Tables as people save them: text in any encoding, and workbooks."""
+"""Tables as people and programs save them, whatever they hold."""

@@ -1,7 +1,11 @@
 """Numbers as people and spreadsheets write them: 10%, 0,1, 1 000, 1,234.5, 1e-3."""
 
+import math
 import re
 from collections.abc import Iterable
+
+HUGE = 1e100  # above any real figure, and far enough below overflow to add up
+PER_CENT = re.compile(r"(\bin )?(%|\bper ?cent(age)?\b|\bpct\b)")  # in a heading
 
 _SIGNS = str.maketrans("−％٪，．٫٬’\u00a0\u202f\u2009", "-%%,..''   ")
 _NUMERAL = re.compile(r"([-+]?)([\d.,' _]{1,400}?)(?:[eE]([-+]?\d{1,4}))? ?(%?)")
@@ -41,5 +45,7 @@ def decimal_marks(cells: Iterable[object]) -> set[str]:
 
 
 def hundredth(value: float) -> Percent:
+    if not math.isfinite(value):
+        return Percent(value)
     digits, _, exponent = repr(float(value)).partition("e")
     return Percent(f"{digits}e{int(exponent or 0) - 2}")

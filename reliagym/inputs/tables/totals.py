@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reliagym.inputs.tables.reader import Table, label
+from reliagym.inputs.tables.cells import Cell, label
+from reliagym.inputs.tables.numerals import HUGE
+from reliagym.inputs.tables.table import Table
 from reliagym.inputs.tables.text import note
-from reliagym.inputs.tables.workbooks import Cell, Unusable
 from reliagym.support.arrays import Bools, Floats
 from reliagym.support.errors import ProblemError, show
 
@@ -19,21 +20,23 @@ _WORDS = re.compile(
     r"|合計|合计|总计|總計|総計|小計|小计|計|합계|총계|المجموع|الإجمالي|סה.כ|कुल|รวม)"
 )
 _FILLERS = {"grand", "all", "of", "modules", "defects", "found", "général", "general", "geral", "ergebnis"}
+_NEARLY_WHOLE = 0.011  # how far rounded shares may sum from 1: one per cent, and a little
+_ROUNDED_SUM = 0.02  # how far, relatively, the total of rounded figures may lie from their sum
 
 
-def without_totals(table: Table, keys: Sequence[str]) -> Table:
-    """Leave out, with a note, the rows that are labelled as totals and add up the columns `keys`.
+def without_totals(table: Table, keys: Sequence[str], by: str = "name") -> Table:
+    """Leave out, with a note, the rows that the column `by` labels as totals and that add up the columns `keys`.
 
     A row with only one of those two signs is refused or noted, by how likely it is to be a module.
     """
-    if len(table.rows) < 2:
+    column = table.columns[by]
+    labelled = named_as_totals(column.cells)
+    if len(table.rows) < 2 or not (by == "name" or labelled.any()):
         return table
     values = np.stack([_lenient(table, key) for key in keys], axis=1)
     usage = values[:, keys.index("usage")] if "usage" in keys else np.zeros(len(values))
-    if abs(usage.sum() - 1) < 0.011:  # with a total among them, shares would sum to 2
+    if abs(usage.sum() - 1) < _NEARLY_WHOLE:  # with a total among them, shares would sum to 2
         return table
-    column = table.columns["name"]
-    labelled = _labelled(column.cells)
     if labelled.any():
         suspect, totals = labelled[column.codes], labelled.copy()
         # A name stands for a total only if every row that has it adds up.
@@ -42,38 +45,36 @@ def without_totals(table: Table, keys: Sequence[str]) -> Table:
             rows = ", ".join(map(str, table.rows[unwanted][:5])) + ", …" * int(unwanted.sum() > 5)
             note(table.path, f"left out as a total of other rows: row {rows}")
             table = table.without(unwanted)
-            return without_totals(table, keys) if (labelled & ~totals).any() else table
+            return without_totals(table, keys, by) if (labelled & ~totals).any() else table
     if not _is_whole(usage.sum()):
-        _question(table, labelled, values, usage)
+        once = (np.bincount(column.codes) == 1)[column.codes]
+        # A module may be called Total, and then has several rows. A period may not.
+        for row in np.flatnonzero(labelled[column.codes] & (once | (by != "name")))[:1].tolist():
+            cause = "looks like a totals row, but is not the sum of the others: delete or rename it"
+            raise table.error(row, by, f"{show(column.text(row))} {cause}")
+        _question_sums(table, once, values, usage)
     return table
 
 
-def _labelled(cells: list[Cell]) -> Bools:
+def named_as_totals(cells: Sequence[Cell]) -> Bools:
     """Which names read as "Total", "Grand total:" or, for a module `parser`, "parser total"."""
-    names = [re.findall(r"[^\s:.*()=]+", label(cell).casefold()) for cell in cells]
+    texts = [label(cell).casefold() for cell in cells]
+    if not _WORDS.search("\n".join(texts)):
+        return np.zeros(len(texts), bool)
+    names = [re.findall(r"[^\s:.*()=]+", text) for text in texts]
     known = {"", *map(" ".join, names)}
-    rests = ([x for x in words if x not in _FILLERS and not _WORDS.fullmatch(x)] for words in names)
-    return np.array(
-        [
-            any(map(_WORDS.fullmatch, words)) and " ".join(rest) in known
-            for words, rest in zip(names, rests, strict=True)
-        ]
-    )
+
+    def is_total(words: list[str]) -> bool:
+        rest = [x for x in words if x not in _FILLERS and not _WORDS.fullmatch(x)]
+        return any(map(_WORDS.fullmatch, words)) and " ".join(rest) in known
+
+    return np.array([is_total(words) for words in names])
 
 
-def _question(table: Table, labelled: Bools, values: Floats, usage: Floats) -> None:
-    """Refuse or note a row that has a total's name or a total's numbers, and a name of its own."""
-    column = table.columns["name"]
-    once = (np.bincount(column.codes) == 1)[column.codes]
-    for row in np.flatnonzero(labelled[column.codes] & once)[:1].tolist():
-        name = show(column.cells[column.codes[row]])
-        raise table.error(
-            row,
-            "name",
-            f"{name} looks like a totals row, but is not the sum of the others: delete or rename it",
-        )
+def _question_sums(table: Table, once: Bools, values: Floats, usage: Floats) -> None:
+    """Refuse or note a first or last row that has a total's numbers and a name of its own."""
     for row, others in ((-1, slice(-1)), (0, slice(1, None))):
-        name = label(column.cells[column.codes[row]])
+        name = table.columns["name"].text(row)
         if len(values) > 2 and name and once[row] and _same(values[row], values[others].sum(axis=0)):
             doubt = f"{show(name)} is the sum of the other rows"
             if _is_whole(usage[others].sum()) or (row and len(values) > 3 and "found" not in table.columns):
@@ -87,10 +88,10 @@ def _lenient(table: Table, key: str) -> Floats:
     column, values = table.columns[key], []
     for cell in column.cells:
         try:
-            value = math.nan if isinstance(cell, Unusable) else table.number(key, cell)
+            value = table.number(key, cell)
         except ProblemError:
             value = math.nan
-        values.append(value if abs(value) < 1e100 else math.nan)
+        values.append(value if abs(value) < HUGE else math.nan)
     return np.array(values)[column.codes]
 
 
@@ -103,10 +104,10 @@ def _add_up(values: Floats, suspect: Bools) -> Bools:
 
 def _same(stated: Floats, total: Floats) -> Bools:
     """Along the last axis. A total may leave cells blank, and that of rounded shares may be a little off."""
-    slack = np.where((total % 1 == 0) & (total != 99) & (total != 101), 1e-9, 0.02) * total
-    agree = np.abs(stated - total) <= slack
+    exact = (total % 1 == 0) & (total != 99) & (total != 101)  # those two may be rounded per cent
+    agree = np.abs(stated - total) <= np.where(exact, 0, _ROUNDED_SUM) * total
     return np.asarray((agree | np.isnan(stated)).all(axis=-1) & (agree & (total > 0)).any(axis=-1))
 
 
 def _is_whole(usage: float) -> bool:
-    return abs(usage - 1) < 0.011 or abs(usage - 100) < 1.1
+    return min(abs(usage - 1), abs(usage / 100 - 1)) < _NEARLY_WHOLE

@@ -1,0 +1,159 @@
+"""Which of a log's columns holds what: by the user's word, by the usual headings, or by what is in it."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+from reliagym.inputs.logs.options import LogOptions
+from reliagym.inputs.tables.cells import Cell, label
+from reliagym.inputs.tables.header import Header, Layout, find_header, heading_key, listed
+from reliagym.inputs.tables.numerals import readings
+from reliagym.support.errors import option, show
+
+_SYNONYMS = {
+    **dict.fromkeys(["defects", "bugs", "failures", "faults", "errors", "issues", "finds"], "defects"),
+    **dict.fromkeys(["found", "detected", "discovered"], "found"),
+    **dict.fromkeys(["cumulative", "cumulated", "accumulated", "cumul", "cum", "running"], "cumulative"),
+    **dict.fromkeys(["created", "creation", "opened", "reported", "submitted", "filed", "raised", "logged"], "created"),
+}
+_FILLERS = {"number", "no", "num", "nr", "n", "of", "the", "new", "name", "s", "at", "on", "custom", "field"}
+_FINDS = (
+    "found defects_found found_defects fc defects defect_count bug_count failure_count fault_count error_count "
+    "issue_count defects_count found_count defects_created created_defects count total_found total_defects"
+)
+# As `gist` leaves them, the preferred first.
+_HEADINGS = {
+    "name": "module module_name component components modules subsystem area area_path package service name",
+    "found": _FINDS,
+    "total": "cumulative cfc",
+    "removed": "removed defects_removed",
+    "effort": "effort test_effort testing_effort hours test_hours testing_hours person_hours execution_time",
+    "opened": "created created_date date_created created_time created_ts opendate open_date found_date date_found",
+    "when": "date test_date week_start week_starting week_ending week_beginning week_commencing start_date end_date "
+    "timestamp datetime week weeks day days month months year_month period sprint iteration interval t time",
+    "run": "run test_run",
+    "failure_time": "ft failure_time failure_times time_failure",
+    "failure_gap": "if tbf time_between_defects interfailure_time inter_failure_time time_since_last_failure",
+    "id": "issue_key bug_id key issue_id id defect_id ticket_id ticket issue bug number iid",
+    "kind": "issue_type issuetype work_type work_item_type type bug_type tracker",
+    "resolution": "resolution state_reason",
+    "status": "status bug_status state",
+    "severity": "severity bug_severity priority",
+    "labels": "labels label tags keywords",
+    "summary": "summary title short_desc subject",
+}
+_SPREAD = {"module": "name", "found": "found", "date": "when", "effort": "effort"}  # the options' words, and ours
+
+
+@lru_cache(1024)
+def gist(heading: str) -> str:
+    """A heading without its unit and small words, in one of its synonyms: "No. of bugs (new)" is defects."""
+    heading = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
+    words = [_SYNONYMS.get(word, word) for word in heading_key(heading).split("_")]
+    if "cumulative" in words or words[-2:] in (["so", "far"], ["to", "date"]):
+        return "cumulative" if {"defects", "found", "fc", "count", "total"} & {*words} or not words[1:] else ""
+    outside = re.sub(r"[(\[].*", "", heading) if words[:2] != ["custom", "field"] else heading
+    words = [_SYNONYMS.get(word, word) for word in heading_key(outside).split("_")]
+    return "_".join([word for word in words if word not in _FILLERS] or words)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A log's header, and the places of the columns that are known in it, by the keys of `_HEADINGS`."""
+
+    header: Header
+    options: LogOptions
+    places: dict[str, list[int]]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.places
+
+    def first(self, *keys: str) -> str | None:
+        return next((key for key in keys if key in self), None)
+
+    def one(self, key: str) -> int:
+        return self.header.only(self.places[key])
+
+    def heading(self, key: str) -> str:
+        return self.header.cells[self.places[key][0]]
+
+    def gist(self, key: str) -> str:
+        return self.header.gists[self.places[key][0]]
+
+    def others(self, *keys: str) -> list[int]:
+        """The places of the columns with a heading, apart from those of these keys."""
+        taken = {place for key in keys for place in self.places.get(key, ())}
+        return [place for place, cell in enumerate(self.header.cells) if cell and place not in taken]
+
+    @cached_property
+    def unknown(self) -> list[int]:
+        return self.others(*self.places)
+
+    def numbers(self, place: int) -> list[float]:
+        """The first values of a column, if most of them are numbers."""
+        sample = self.header.sample(place)
+        values = [value for cell in sample if (value := as_number(cell)) is not None]
+        return values if 2 * len(values) > len(sample) else []
+
+    def holds_text(self, place: int) -> bool:
+        return bool(self.header.sample(place)) and not self.numbers(place)
+
+    @property
+    def only_module(self) -> str:
+        """The name for the module of a file that names none: its sheet's, unless that is a default, or its own."""
+        sheet = label(self.header.sheet.name)
+        is_default = re.fullmatch(r"((sheet|tabelle|feuil|hoja|foglio|blad|лист) ?\d*)?", sheet, re.IGNORECASE)
+        return (label(Path(self.header.file).stem) or "module 1") if is_default else sheet
+
+    def sources(self, **keys: str | None) -> str:
+        """Which columns were read as what, for a note."""
+        return ", ".join(f"{what} from {show(self.heading(key))}" for what, key in keys.items() if key and key in self)
+
+    def no_module_note(self) -> str:
+        texts = listed(self.header.cells[place] for place in self.unknown if self.holds_text(place))
+        hint = f" (if one of {texts} does, give it as {option('module_column')})" if texts else ""
+        return f"no column names modules{hint}, so all is one module, {show(self.only_module)}"
+
+
+def as_number(cell: Cell) -> float | None:
+    if isinstance(cell, str):
+        return float(cell) if cell.isdecimal() else min(readings(label(cell)).values(), key=abs, default=None)
+    return cell if isinstance(cell, float) else None
+
+
+def find_columns(path: str, options: LogOptions) -> Columns:
+    named = {word: text for word in _SPREAD if (text := getattr(options, f"{word}_column")) is not None}
+    header = find_header(path, _layout(named), options.sheet)
+    places = {_SPREAD[word]: _named_places(header, word, text) for word, text in named.items() if text}
+    settled = {_SPREAD[word] for word in named}
+    settled |= {"total"} if "found" in named else set()
+    settled |= {"opened", "run", "failure_time", "failure_gap"} if "date" in named else set()
+    taken = {place for each in places.values() for place in each}
+    for key in _HEADINGS:
+        if key not in settled and (found := [place for place in header.places(key) if place not in taken]):
+            places[key] = found
+            taken.update(found)
+    return Columns(header, options, places)
+
+
+def _layout(named: dict[str, str]) -> Layout:
+    headings = {key: words.split() for key, words in _HEADINGS.items()}
+    own = {f"{word}_column": [heading_key(text)] for word, text in named.items() if text}
+    return Layout(
+        "a log",
+        f"a log needs a column found, or a date for each bug: name it with {option('found_column')} or "
+        f"{option('date_column')}, and the modules with {option('module_column')}",
+        headings | own,
+        [["found", "total", "name", "opened", "when", "failure_time", "failure_gap", *own]],
+        gist,
+        plainest=[*own.values()] or [["module", "module_name"], ["found", "defects_found"]],
+        asks_sheet=True,
+    )
+
+
+def _named_places(header: Header, word: str, text: str) -> list[int]:
+    exact = [place for place, cell in enumerate(header.cells) if cell == label(text)]
+    if places := exact or (header.places(f"{word}_column") if heading_key(text) else []):
+        return places
+    raise header.lacks(text, f"check {option(f'{word}_column')}")

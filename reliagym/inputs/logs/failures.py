@@ -1,0 +1,77 @@
+"""Failure times, with a row for each failure, counted in periods of equal length."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from reliagym.inputs.logs.columns import Columns, as_number
+from reliagym.inputs.logs.log import Log, counted
+from reliagym.inputs.logs.periods import summed
+from reliagym.inputs.tables.numerals import HUGE
+from reliagym.inputs.tables.reader import read_columns
+from reliagym.model import limits
+from reliagym.support.arrays import Floats, Ints
+from reliagym.support.errors import ProblemError, option, show
+
+_PERIODS = (10, 50)  # one for each failure, within these: fewer would blur the trend, and more add nothing to it
+_ON_THE_EDGE = 1e-9  # of a period: a failure that rounding puts just past the end of one still belongs to it
+
+
+def read_failures(columns: Columns, timed_by: str) -> Log:
+    """`timed_by` is the column of the times since the start, or "failure_gap" for those since the last failure."""
+    places = {"time": columns.one(timed_by)} | ({"name": columns.one("name")} if "name" in columns else {})
+    table = read_columns(columns.header, places)
+    if not len(table.rows):
+        raise ProblemError(f"{table.path} has a header but no failures")
+    ones = np.ones(len(table.rows), np.int64)
+    names, module = table.names() if "name" in columns else ((columns.only_module,), 0 * ones)
+    times = np.array(table.numbers("time", HUGE))
+    if timed_by == "failure_gap":
+        times = _since_start(module, times)
+    end = _end(table.path, times, columns.options.until)
+    length, efforts = _periods(table.path, columns.options.period, end, len(times))
+    period = np.clip(np.ceil(times / length - _ON_THE_EDGE) - 1, 0, len(efforts) - 1).astype(np.int64)
+    log = Log(table.path, names, module, ones, None, 0 * ones, unit="period")
+    log, period = summed(log, period, first=np.zeros(len(names), np.int64), last=len(efforts) - 1)
+    what = "times between failures" if timed_by == "failure_gap" else "times since the start"
+    return replace(log, effort=None if efforts[-1] == 1 else efforts[period]).noting(
+        f"read as a row for each failure ({what} from {show(columns.heading(timed_by))}): "
+        f"{counted(len(times), 'failure')} up to time {end:g}, counted over {counted(len(efforts), 'period')} "
+        f"of length {length:.4g}; {option('period')} sets another length"
+    )
+
+
+def _since_start(module: Ints, gaps: Floats) -> Floats:
+    order, times = np.argsort(module, kind="stable"), np.empty_like(gaps)
+    for rows in np.split(order, np.flatnonzero(np.diff(module[order])) + 1):
+        times[rows] = np.cumsum(gaps[rows])
+    return times
+
+
+def _end(path: str, times: Floats, until: object) -> float:
+    end = times.max() if until is None else as_number(str(until))
+    if end is None or not times.max() <= end < HUGE:
+        raise ProblemError(
+            f"{path}: until must be a time from the last failure's on, {times.max():g}, not {show(until)}"
+        )
+    if end < 1 / HUGE:
+        raise ProblemError(f"{path}: every failure is at time 0")
+    return float(end)
+
+
+def _periods(path: str, length: str | float | None, end: float, failures: int) -> tuple[float, Floats]:
+    """Their length, and the effort of each. A last piece of under half a period joins the one before it."""
+    if length is None:
+        count = int(np.clip(failures, *_PERIODS))
+        return end / count, np.ones(count)
+    if isinstance(length, str):
+        raise ProblemError(
+            f"{path} has failure times in a unit of its own, so give the length of a {length} in that unit, "
+            f"as in {option('period', 40)}"
+        )
+    if not 1 / 2 <= end / length <= limits.ROWS:
+        raise ProblemError(f"{path}: a period of {length:g} does not suit failures up to time {end:g}")
+    efforts = np.ones(math.floor(end / length + 1 / 2))
+    efforts[-1] = round(end / length - len(efforts) + 1, 9)
+    return length, efforts

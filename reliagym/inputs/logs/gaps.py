@@ -1,0 +1,84 @@
+"""Periods that a file of counts has no row for. They had no finds only where the file shows it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reliagym.inputs.logs.log import Log, counted
+from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, summed
+from reliagym.support.arrays import Floats, Ints
+from reliagym.support.errors import ProblemError, option
+
+_LARGEST_NUMBER = 10_000  # past it, numbers such as 202452 and 202501 are not counted in steps
+
+
+def with_dated_gaps(log: Log, until: np.datetime64 | None) -> Log:
+    """Tests on odd dates, and several in a period, stay as they are."""
+    assert log.dates is not None
+    grid = grid_of(log.dates)
+    if grid is None or _repeats(log, period := grid.number(log.dates)):
+        return log
+    log = replace(log, unit=grid.unit)
+    last = int(period.max() if until is None else grid.number(until))
+    filled, period = _filled(log, period, last, to_the_end=True)
+    return filled if filled.dates is not None else replace(filled, dates=grid.start(period))
+
+
+def with_numbered_gaps(log: Log, numbers: Floats) -> Log:
+    if (numbers % 1).any() or np.abs(numbers).max() >= _LARGEST_NUMBER:
+        return log
+    whole = numbers.astype(np.int64)
+    period = (whole - whole.min()) // common_step(whole)
+    if _repeats(log, period):
+        return replace(log, unit="test")
+    # Each module may number its own periods, so one that ends early is by itself no sign of zeros left out.
+    return _filled(log, period, int(period.max()), to_the_end=False)[0]
+
+
+def by_calendar(log: Log, unit: str | float, until: np.datetime64 | None) -> Log:
+    """The counts added up by day, week or month."""
+    assert log.dates is not None
+    grid, own = calendar(log.path, unit), grid_of(log.dates)
+    period, end = grid.number(log.dates), log.dates.max()
+    if own is not None:
+        end = max(end, own.start(own.number(end) + 1) - 1) if own.kind != "B" else end
+        if (np.diff(grid.number(own.start(np.arange(2)))) > 1).any():
+            raise ProblemError(f"{log.path} has a count for each {own.unit}, which cannot be split by {grid.unit}")
+    shows_zeros, rows = not log.found.all(), len(log.found)
+    log, period = summed(replace(log, unit=grid.unit), period)
+    if len(log.found) < rows:
+        log = log.noting(f"{counted(rows, 'count')} are added up by {grid.unit}")
+    last = int(period.max() if until is None else grid.number(until))
+    if not shows_zeros:
+        log, period = _filled(log, period, last, to_the_end=True, asked=True)
+    log, end = replace(log, dates=grid.start(period)), end if until is None else until
+    return ending(log, grid, end) if grid.number(end) == period.max() else log
+
+
+def _repeats(log: Log, period: Ints) -> bool:
+    return len(np.unique(period * len(log.names) + log.module)) < len(period)
+
+
+def _filled(log: Log, period: Ints, last: int, to_the_end: bool, asked: bool = False) -> tuple[Log, Ints]:
+    """The log with a row of no finds in each gap, if that is what its gaps mean; and each row's period."""
+    m = len(log.names)
+    starts, ends = np.full(m, last), np.full(m, period.min())
+    np.minimum.at(starts, log.module, period)
+    np.maximum.at(ends, log.module, period)
+    inner = int(np.maximum(ends - starts + 1, 0).sum()) - len(period)
+    if not inner and not (to_the_end and (ends < last).any()):
+        return log, period
+    if m > 1 and not asked and len(np.unique(period)) == len(period):
+        return replace(log, unit="test"), period  # the modules take turns, with one test a period
+    if log.effort is not None:
+        return log, period  # each row says how much testing it stands for
+    if not log.found.all():
+        untested = f"a {log.unit} with no row is taken as untested, since others are listed with 0 finds"
+        return log.noting(*[untested] * bool(inner)), period
+    # With no gap between its rows, a module that starts late is more likely new than quiet.
+    first = np.full(m, period.min()) if inner or asked else starts
+    filled, period = summed(log, period, first=first, last=last)
+    return filled.noting(
+        f"no count is 0, so a {log.unit} with no row is taken to have had no finds: {len(period) - len(log.found):,} "
+        f"filled in. If they were not tested, say {option('date_column', '')}"
+    ), period

@@ -1,0 +1,130 @@
+"""Periods of time: which one a date falls in, and whether a log's dates follow a regular step."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from reliagym.inputs.logs.log import Log, counted
+from reliagym.inputs.logs.options import LogOptions
+from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
+from reliagym.inputs.tables.table import Column
+from reliagym.model import limits
+from reliagym.support.arrays import Ints
+from reliagym.support.errors import ProblemError, option, show
+
+_MONDAY = np.datetime64("1970-01-05")
+_DAY = np.timedelta64(1, "D")
+_FEWEST_DATES = 3  # any two dates lie on some grid
+_DAILY_SHARE = 2 / 3  # of the days must have a row to show a daily log, since any dates at all are whole days apart
+_UNITS = {("D", 1): "day", ("B", 1): "working day", ("D", 7): "week", ("D", 14): "fortnight", ("M", 1): "month"}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Periods of `step` days ("D"), working days ("B") or calendar months ("M"), numbered from `origin`."""
+
+    kind: Literal["D", "B", "M"]
+    step: int
+    origin: np.datetime64 = _MONDAY
+
+    @property
+    def unit(self) -> str:
+        return _UNITS.get((self.kind, self.step), "period")
+
+    def number(self, days: Dates | np.datetime64) -> Ints:
+        if self.kind == "B":
+            return np.asarray(np.busday_count(self.origin, days + _DAY) - 1, np.int64)
+        form = f"M8[{self.kind}]"
+        return np.asarray((days.astype(form) - self.origin.astype(form)).astype(np.int64) // self.step)
+
+    def start(self, numbers: Ints) -> Dates:
+        if self.kind == "B":
+            return np.asarray(np.busday_offset(self.origin, numbers))
+        return np.asarray((self.origin.astype(f"M8[{self.kind}]") + numbers * self.step).astype("M8[D]"))
+
+
+CALENDAR = {"day": Grid("D", 1), "week": Grid("D", 7), "month": Grid("M", 1)}
+
+
+def calendar(path: str, period: str | float) -> Grid:
+    if period not in CALENDAR:
+        raise ProblemError(f"{path} has dates, so its period is day, week or month, not {show(period)}")
+    return CALENDAR[str(period)]
+
+
+def grid_of(days: Dates) -> Grid | None:
+    """The coarsest grid that the dates lie on; None for odd dates."""
+    days = np.unique(days)
+    if len(days) < _FEWEST_DATES:
+        return None
+    months = days.astype("M8[M]")
+    if len(np.unique(days - months)) == 1 or ((days + _DAY).astype("M8[M]") != months).all():
+        return Grid("M", common_step(months.astype(np.int64)), days[0])
+    if (step := common_step(days.astype(np.int64))) % 7 == 0:
+        return Grid("D", step, days[0])
+    grid = Grid("B" if np.is_busday(days).all() else "D", 1, days[0])
+    return grid if len(days) >= _DAILY_SHARE * (grid.number(days[-1]) + 1) else None
+
+
+def common_step(numbers: Ints) -> int:
+    return max(int(np.gcd.reduce(numbers - numbers[0])), 1)
+
+
+def last_day(options: LogOptions) -> np.datetime64 | None:
+    if options.until is None:
+        return None
+    days, *others = date_readings([str(options.until)], options.date_order).values()
+    if others or np.isnat(days[0]):
+        raise ProblemError(f"until must be a date such as 2025-02-28, not {show(options.until)}")
+    return np.datetime64(days[0], "D")
+
+
+def unclear_order(path: str, column: Column, readings: dict[DateOrder, Dates]) -> ProblemError:
+    first, second, *_ = readings.values()
+    k = int(np.argmax((first != second) & ~np.isnat(first) & ~np.isnat(second)))
+    ways = " or ".join(
+        f"{moments[k].astype('M8[D]')} ({option('date_order', order)})" for order, moments in readings.items()
+    )
+    return ProblemError(
+        f"{path}, column {show(column.heading)}: the order of day and month cannot be told from these dates. "
+        f"Say whether {show(column.cells[k])} is {ways}"
+    )
+
+
+def summed(log: Log, period: Ints, *, first: Ints | None = None, last: int | None = None) -> tuple[Log, Ints]:
+    """The log with one row for each module and period, in the order of time; and each of those rows' periods.
+
+    With `first`, each module's first period, and `last`, the periods between that have no row get one of no finds.
+    """
+    m = len(log.names)
+    keys = period * m + log.module
+    if first is None or last is None:
+        wanted = np.unique(keys)
+    else:
+        if (span := last + 1 - int(first.min())) * m > limits.ROWS:
+            raise ProblemError(
+                f"{log.path}: {counted(m, 'module')} over {counted(span, 'period')} pass the limit of "
+                f"{limits.ROWS:,} rows: look for a mistyped date, or choose a longer period"
+            )
+        wanted = np.arange(first.min() * m, (last + 1) * m)
+        wanted = wanted[wanted // m >= first[wanted % m]]
+    place, rows = np.searchsorted(wanted, keys), np.zeros(len(wanted), np.int64)
+    rows[place] = log.rows
+    arrays = {key: array for key in ("found", "removed", "effort") if (array := getattr(log, key)) is not None}
+    sums = {key: np.bincount(place, array, len(wanted)).astype(array.dtype) for key, array in arrays.items()}
+    if sums["found"].max() > limits.DEFECTS:
+        raise ProblemError(f"{log.path}: one period has more than the limit of {limits.DEFECTS:,} defects")
+    return replace(log, module=wanted % m, rows=rows, dates=None, **sums), wanted // m
+
+
+def ending(log: Log, grid: Grid, end: np.datetime64) -> Log:
+    """The log, with how much of its last period has passed by the end of the day `end`."""
+    start, following = grid.start(grid.number(end) + np.arange(2))
+    covered, length = int((end - start) // _DAY) + 1, int((following - start) // _DAY)
+    if covered == length:
+        return log
+    return replace(log, last_share=covered / length).noting(
+        f"the last {grid.unit}, from {start}, is incomplete: the log ends on {end}, after {covered} of its "
+        f"{length} days, so its count may yet grow"
+    )

@@ -1,0 +1,84 @@
+"""Which of a tracker's reports are defects."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from reliagym.inputs.logs.log import counted
+from reliagym.inputs.tables.header import heading_key
+from reliagym.inputs.tables.table import Column, Table
+from reliagym.support.arrays import Bools
+from reliagym.support.errors import option, show
+
+# Each is sought among the words of a resolution, a type or a label, which `heading_key` joins with underscores.
+# A bug that will not be fixed is still a defect found. GitHub's "not planned" is mostly for reports that are not.
+_DUPLICATE = r"dupe?|duplicated?|duplikat|doublon|duplicad[ao]"
+_INVALID = (
+    r"invalid|rejected|incomplete|moved|spam|not_planned|notabug|worksforme|works_for_me|unreproducible|"
+    r"not_(an?_)?(bug|defect|problem|issue|reproducible)|(can_?not|can_t|unable_to)_repro(duce)?|"
+    r"by_design|as_(designed|intended|expected)|user_error"
+)
+_BUG = r"(?<!not_a_)(bugs?|defects?|faults?|failures?|errors?|crash|regression|incident|problem|fehler|bogue)"
+_OTHER_WORK = (
+    r"story|(sub)?task|epic|feature|enhancement|improvement|wish(list)?|question|documentation|support|spike|"
+    r"chore|suggestion|proposal|request|test"
+)
+
+
+def repeats(table: Table, key: str) -> list[Column]:
+    """The columns under one heading, which are read as "labels 0", "labels 1" and so on."""
+    return [column for name, column in table.columns.items() if name.partition(" ")[0] == key]
+
+
+def not_defects(table: Table) -> tuple[Bools, list[str]]:
+    """The reports to leave out, and a note that counts them."""
+    verdicts = ("resolution", "status", "labels")
+    other_work = _other_work(table)
+    duplicate = _any(table, verdicts, _says(_DUPLICATE)) & ~other_work
+    # A label such as "incomplete translation" is no verdict, so there the words must come last.
+    invalid = _any(table, verdicts[:2], _says(_INVALID)) | _any(table, ["labels"], _says(_INVALID, last=True))
+    invalid &= ~(other_work | duplicate)
+    parts = [
+        counted(int(rows.sum()), noun) + detail
+        for rows, noun, detail in [
+            (duplicate, "duplicate", ""),
+            (invalid, "invalid report", _commonest(table, "resolution", invalid)),
+            (other_work, "report", " of something other than a bug" + _commonest(table, "kind", other_work)),
+        ]
+        if rows.any()
+    ]
+    notes = [f"left out {', '.join(parts)}; {option('keep_all', True)} counts them too"] if parts else []
+    return duplicate | invalid | other_work, notes
+
+
+def _other_work(table: Table) -> Bools:
+    """By a report's type; failing that, by its labels. Where some are marked as bugs, the rest are not."""
+    typed, typed_bug = _any(table, ["kind"], bool), _any(table, ["kind"], _says(_BUG))
+    labelled_bug = _any(table, ["labels"], _says("(?<!not_a_)(bug|defect)"))
+    by_type = ~typed_bug if typed_bug.any() else _any(table, ["kind"], _says(_OTHER_WORK))
+    if (labelled_bug & ~typed).any():
+        by_label = ~labelled_bug
+    else:
+        by_label = _any(table, ["labels"], _says("enhancement|feature(_request)?|question", last=True))
+    return np.where(typed, by_type, by_label) | _any(table, ["severity"], _says("enhancement|wishlist"))
+
+
+def _says(words: str, last: bool = False) -> Callable[[str], object]:
+    """A test of a cell, which may list several labels."""
+    pattern = re.compile(rf"(?<![^_])(?:{words}){'$' if last else '(?![^_])'}")
+    return lambda text: any(pattern.search(heading_key(part)) for part in re.split("[,;]", text))
+
+
+def _any(table: Table, keys: Sequence[str], holds: Callable[[str], object]) -> Bools:
+    rows = np.zeros(len(table.rows), bool)
+    for column in (column for key in keys for column in repeats(table, key)):
+        rows |= column.where(holds)
+    return rows
+
+
+def _commonest(table: Table, key: str, rows: Bools) -> str:
+    texts = Counter(column.text(row) for column in repeats(table, key)[:1] for row in np.flatnonzero(rows))
+    parts = [f"{count:,} {show(text)}" for text, count in texts.most_common(5) if text]
+    return f" ({', '.join(parts)})" if parts else ""

@@ -1,0 +1,193 @@
+"""Which sheet, delimiter and row of a file hold a table's header."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from reliagym.inputs.tables.cells import Cell, Sheet, label
+from reliagym.inputs.tables.delimited import delimited_sheets
+from reliagym.inputs.tables.numerals import PER_CENT
+from reliagym.inputs.tables.records import is_json, record_sheet
+from reliagym.inputs.tables.text import as_utf8, note, read_bytes
+from reliagym.model import limits
+from reliagym.support.errors import ProblemError, option, show, unknown
+
+_OLD_OFFICE, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\3\4"
+_LONGEST_HEADING = 100
+_MISSPELT = 0.8  # difflib's likeness of a heading with one or two slips
+_BY_CHANCE = 2  # known headings that a title or a cover sheet may hold, as in "Module: cart, Date: 1 May"
+_LISTED = 40  # headings or sheets in a message
+
+
+@lru_cache(1024)
+def heading_key(text: str) -> str:
+    """A heading without its case, punctuation and per cent sign: "Usage low (%)" is usage_low."""
+    return "_".join(re.findall(r"[^\W_]+", PER_CENT.sub("", text[:_LONGEST_HEADING].casefold())))
+
+
+def listed(texts: Iterable[str]) -> str:
+    distinct = [show(text) for text in dict.fromkeys(texts) if text]
+    return ", ".join(distinct[:_LISTED]) + (f" and {len(distinct) - _LISTED:,} more" if distinct[_LISTED:] else "")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a kind of table holds."""
+
+    what: str
+    needs: str  # the columns that it needs, for a message
+    headings: Mapping[str, Sequence[str]]  # each column's possible headings, the preferred one first
+    required: Sequence[Sequence[str]]  # groups of columns; a header has one of each
+    gist: Callable[[str], str] = heading_key  # a looser key, tried where the exact one is not found
+    plainest: Sequence[Sequence[str]] = ()  # groups of exact keys: a header with one of each beats any other
+    asks_sheet: bool = False  # whether the user can choose among sheets
+
+
+@dataclass(frozen=True)
+class Header:
+    """A row of a sheet, taken as the header of a layout."""
+
+    file: str
+    layout: Layout
+    sheet: Sheet
+    row: int
+    cells: list[str]
+
+    @property
+    def path(self) -> str:
+        return f"{self.file}, sheet {show(self.sheet.name)}" if self.sheet.name else self.file
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [heading_key(cell) for cell in self.cells]
+
+    @cached_property
+    def gists(self) -> list[str]:
+        return [self.layout.gist(cell[:_LONGEST_HEADING]) for cell in self.cells]
+
+    @cached_property
+    def present(self) -> set[str]:
+        keys = {*self.keys, *self.gists}
+        return {column for column, headings in self.layout.headings.items() if not keys.isdisjoint(headings)}
+
+    @cached_property
+    def missing(self) -> list[str]:
+        return [group[0] for group in self.layout.required if self.present.isdisjoint(group)]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        return not self.missing and all(set(group) & {*self.keys} for group in self.layout.plainest)
+
+    def places(self, column: str) -> list[int]:
+        """Every place of the column's best heading."""
+        for heading in self.layout.headings[column]:
+            for keys in (self.keys, self.gists):
+                if heading in keys:
+                    return [k for k, key in enumerate(keys) if key == heading]
+        return []
+
+    def only(self, places: Sequence[int]) -> int:
+        if len(places) > 1:
+            raise ProblemError(f"{self.path}, row {self.row}: two columns are headed {self.keys[places[0]]!r}")
+        return places[0]
+
+    def sample(self, place: int) -> list[Cell]:
+        """The first cells of a column that are not empty."""
+        return [row[place] for row in self.sheet.top[self.row :] if row[place:] and label(row[place])]
+
+    def near(self, column: str, used: Iterable[int]) -> str | None:
+        """An unused heading that may have been meant for this column."""
+        taken, wanted = set(used), self.layout.headings[column][0]
+        others = {key: self.cells[k] for k, key in enumerate(self.keys) if k not in taken}
+        near = [key for key in others if key.startswith(wanted)] or difflib.get_close_matches(
+            wanted, others, 1, _MISSPELT
+        )
+        return others[near[0]] if near else None
+
+    def note_if_near(self, column: str, used: Iterable[int]) -> None:
+        if near := self.near(column, used):
+            note(self.path, f"column {show(near)} is ignored; to have it read, head it {column!r}")
+
+    def lacks(self, wanted: str, remedy: str) -> ProblemError:
+        near = difflib.get_close_matches(wanted.casefold(), [x[:_LONGEST_HEADING].casefold() for x in self.cells], 1)
+        hint = f" (is {show(near[0])} meant?)" if near else ""
+        return ProblemError(
+            f"{self.path}, row {self.row}: no column {show(wanted)}{hint} among {listed(self.cells)}; {remedy}"
+        )
+
+
+def find_header(path: str, layout: Layout, sheet: str | None = None) -> Header:
+    """The row that is most like the layout's header. Titles may stand above it."""
+    sheets = _sheets(path, sheet)
+    candidates = [min(rows, key=_unlikeness) for each in sheets if (rows := _candidates(path, layout, each))]
+    whole = [header for header in candidates if not header.missing]
+    if len(rivals := _rivals(whole)) > 1:
+        remedy = f"choose one with {option('sheet')}" if layout.asks_sheet else "keep or show only one"
+        raise ProblemError(
+            f"{path}: the sheets {listed(each.sheet.name for each in rivals)} each hold {layout.what}; {remedy}"
+        )
+    if whole:
+        return min(rivals or whole, key=_unlikeness)
+    best = min(candidates, key=_unlikeness, default=None)
+    if best is not None and best.present:
+        raise best.lacks(layout.headings[best.missing[0]][0], layout.needs)
+    raise _no_header(path, layout, sheets)
+
+
+def _candidates(path: str, layout: Layout, sheet: Sheet) -> list[Header]:
+    """The rows down to the first that is surely the header."""
+    rows: list[Header] = []
+    for row, cells in enumerate(sheet.top[: limits.TITLE_ROWS + 1], 1):
+        if any(texts := [label(cell) for cell in cells]):
+            rows.append(Header(path, layout, sheet, row, texts))
+            if rows[-1].is_plain or (len(rows[-1].present) > _BY_CHANCE and not rows[-1].missing):
+                break
+    return rows
+
+
+def _unlikeness(header: Header) -> tuple[int, bool, int, bool]:
+    has_figures = any(cell[:1].isdigit() for cell in header.cells)
+    return len(header.missing), not header.is_plain, -len(header.present), has_figures
+
+
+def _rivals(headers: list[Header]) -> list[Header]:
+    """The sheets to choose from, which are not those that only list names or state a date."""
+    sheets = [header for header in headers if header.sheet.name]
+    tables = [each for each in sheets if each.present != {"name"} and each.sheet.top[each.row + _BY_CHANCE :]]
+    return [each for each in sheets if each.is_plain] or tables or sheets
+
+
+def _no_header(path: str, layout: Layout, sheets: list[Sheet]) -> ProblemError:
+    rows = [[text for cell in row if (text := label(cell))] for sheet in sheets for row in sheet.top]
+    if not any(rows):
+        failures = (sheet.failure for sheet in sheets if sheet.failure)
+        return next(failures, ProblemError(f"{path} has no header, nor any other row: {layout.needs}"))
+    return ProblemError(
+        f"{path} has no header that is known in its first {limits.TITLE_ROWS + 1} rows. "
+        f"The columns seen are {listed(max(rows, key=len))}; {layout.needs}"
+    )
+
+
+def _sheets(path: str, chosen: str | None) -> list[Sheet]:
+    data = read_bytes(path, limits.TABLE_BYTES)
+    if data.startswith(_OLD_OFFICE):
+        raise ProblemError(f"{path} is an old (xls) or password-protected workbook: save it as xlsx or CSV")
+    if data.startswith(_ZIP):
+        from reliagym.inputs.tables.workbooks import Workbook  # openpyxl is slow to import
+
+        book = Workbook(path, data)
+        names = book.visible if chosen is None else [_sheet_named(path, chosen, list(book.sheets))]
+        return [Sheet(book.rows(name), name) for name in names]
+    if chosen is not None:
+        raise ProblemError(f"{path} is not a workbook, so it has no sheet {show(chosen)}")
+    data = as_utf8(path, data)
+    return [record_sheet(path, data)] if is_json(data) else delimited_sheets(path, data)
+
+
+def _sheet_named(path: str, chosen: str, names: list[str]) -> str:
+    for name in sorted(names, key=lambda name: name != chosen):
+        if label(name).casefold() == label(chosen).casefold():
+            return name
+    raise ProblemError(f"{path}: {unknown('sheet', chosen, names)}")
