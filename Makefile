@@ -1,17 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test bench check-package
+.PHONY: run test docs bench check-package
 
 run: .venv/has-rl,plot
-	$(BIN)/reliagym compare default --policy ppo --policy optimal --policy random \
-		--policy markov --policy min-defects --policy myopic
+	$(BIN)/reliagym compare four-modules -p ppo -p optimal -p plan -p myopic -p min-defects -p random
 
 test: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks

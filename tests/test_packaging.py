@@ -18,7 +18,8 @@ ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = ("rl", "plot", "cluster")
 # What the oldest versions must pass: every part that leans on one of them.
-OLDEST_TESTS = ["tests/envs", "tests/model", "tests/oracle", "tests/agents", "tests/experiments", "tests/cli"]
+FOLDERS = [path.parent.name for path in ROOT.glob("reliagym/*/__init__.py")]
+OLDEST_TESTS = [f"tests/{name}" for name in FOLDERS if name != "support"]
 
 
 def call(*command, cwd=None, code=0):
@@ -77,7 +78,7 @@ def install(tmp_path):
 @pytest.fixture
 def project(tmp_path):
     """A user's folder, with packages named like ours."""
-    for name in ("envs", "agents", "model", "oracle", "experiments", "cli", "support"):
+    for name in FOLDERS:
         (tmp_path / "project" / name).mkdir(parents=True)
         (tmp_path / "project" / name / "__init__.py").write_text(f"raise SystemExit('imported the wrong {name}')")
     return tmp_path / "project"
@@ -125,7 +126,8 @@ def test_the_oldest_declared_versions_work(source, wheel, install, project, refe
     check_core(programs, project, reference)
     for name in ("tests", "examples"):
         shutil.copytree(source / name, project / name)
-    shutil.copy(source / "pyproject.toml", project)
+    for name in ("pyproject.toml", "conftest.py"):
+        shutil.copy(source / name, project)
     # The sample agent holds pickles made by NumPy 2, which NumPy 1 cannot read.
     sample = "test_saved.py and (test_the_stored_sample_opens or test_another_shape_is_refused)"
     call(programs / "python", "-m", "pytest", "-q", "--tb=short", "-k", f"not ({sample})", *OLDEST_TESTS, cwd=project)
