@@ -1,5 +1,8 @@
 """reliagym sweep"""
 
+import os
+import sys
+from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 import typer
@@ -17,7 +20,10 @@ def command(
     algorithms: Annotated[
         list[str] | None,
         typer.Option(
-            "--algo", "--algorithm", metavar="NAME", help="ppo (the default), dqn or a2c. Repeat it for more."
+            "--algo",
+            "--algorithm",
+            metavar="NAME",
+            help="ppo (the default), dqn, a2c, or your own trainer as package.module:function. Repeat it for more.",
         ),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="How many seeds, counting from 0.")] = 5,
@@ -35,27 +41,22 @@ def command(
     as_json: common.AsJson = False,
 ) -> None:
     """Train and score agents for problems × algorithms × seeds. The same command resumes a stopped sweep."""
-    from reliagym.experiments.sweeps.sweep import expand, sweep
+    from reliagym.experiments.sweeps.plan import expand, plan_runs
+    from reliagym.experiments.sweeps.sweep import carry_out
 
-    def report(run: dict[str, Any]) -> None:
+    def report(run: dict[str, Any], ended: int) -> None:
         score = "?" if run["normalized"] is None else f"{run['normalized']:z.4f}"
         outcome = f"failed: {run['error']}" if run["error"] else f"normalized {score}"
-        common.note(f"{run['problem']}, {run['algorithm']}, seed {run['seed']}: {outcome}")
+        common.note(f"{ended} of {len(plan)}: {run['problem']}, {run['algorithm']}, seed {run['seed']}: {outcome}")
 
+    names = [name if ":" in name else name.lower() for name in algorithms or ["ppo"]]
+    if any(":" in name for name in names) and os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())  # as `python -m reliagym` has it
     settings = dict(map(common.setting, pairs or []))
     loaded = {name: common.problem_from(name, horizon=horizon, gamma=gamma) for name in expand(problems)}
-    chosen = {name.lower(): settings for name in algorithms or ["ppo"]}
-    results = sweep(
-        loaded,
-        chosen,
-        seeds,
-        out=out,
-        steps=steps,
-        points=points,
-        workers=workers,
-        scheduler=scheduler,
-        callback=report,
-    )
+    with redirect_stdout(sys.stderr):  # a trainer's module may print as it is imported
+        plan = plan_runs(loaded, names, seeds, steps, points, settings)
+    results = carry_out(plan, out, workers, scheduler, report)
     if as_json:
         common.print_json(results.to_dict())
     else:

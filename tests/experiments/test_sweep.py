@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,8 +20,9 @@ import pytest
 
 import reliagym as rg
 from reliagym.experiments.sweeps import runs
+from reliagym.experiments.sweeps.loading import load_sweep
+from reliagym.experiments.sweeps.plan import _problems
 from reliagym.experiments.sweeps.results import SweepResults
-from reliagym.experiments.sweeps.sweep import _problems
 from reliagym.experiments.sweeps.workers import Failure
 
 SAMPLE = Path(__file__).parents[1] / "data/formats/run-1.json"
@@ -140,6 +142,25 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_agents_as_this_machine(clu
     assert not [*Path("a").rglob("*.json"), *Path("b").rglob("*.json")]  # workers store nothing
 
 
+def test_a_trainer_that_workers_cannot_import_runs_there_and_the_last_workers_death_is_told(
+    cluster, tmp_path, monkeypatch
+):
+    address, workers = cluster
+    (tmp_path / "only_here.py").write_text(
+        "import time\nNAME = 'myopic'\ndef fit(problem, seed, steps):\n    time.sleep(600 * seed)\n    return NAME\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def kill_all(run):
+        assert run["value"] == rg.evaluate(TINY, "myopic").value
+        for worker in workers:
+            worker.kill()
+
+    told = pytest.raises(rg.InputNote, match="no workers: waiting for one to join, with 1 of 2 runs to do")
+    with warnings.catch_warnings(action="error", category=rg.InputNote), told:
+        rg.sweep(TINY, "only_here:fit", 2, scheduler=address, callback=kill_all)
+
+
 def test_a_scheduler_that_is_not_there_is_named():
     import dask
 
@@ -201,11 +222,15 @@ def test_failed_and_crashed_runs_sink_no_others_and_are_tried_again(log, tmp_pat
     arguments = "sweep", "base", "--seeds", 3, "--points", 0, "--out", tmp_path
     run = cli(*arguments)
     assert run.code == 1
+    assert [line[:7] for line in run.err.splitlines()] == ["1 of 3:", "2 of 3:", "3 of 3:"]
     assert "1 of 3" in run.out and "seed 0: FloatingPointError: the loss is NaN" in run.out
     errors = [row["error"] for row in table(tmp_path / "results.csv")]
     assert errors == ["FloatingPointError: the loss is NaN", "its process was killed by signal 9", ""]
     assert "Traceback" in (tmp_path / "failures.txt").read_text()
-    assert cli(*arguments, "--json").json["resumed"] == 1
+    failures = load_sweep(tmp_path).failures
+    assert [failure["error"] for failure in failures] == errors[:2] and "Traceback" in failures[0]["details"]
+    again = cli(*arguments, "--json")
+    assert again.json["resumed"] == 1 and again.err.startswith("2 of 3:")
     assert sorted(seed for seed, _ in starts(log)) == [0, 0, 1, 1, 2]
 
 
@@ -253,6 +278,21 @@ def test_the_outputs(log, tmp_path):
     assert (overall["problem"], float(overall["iqm"])) == ("", pytest.approx(1 - (1 / 16 + 1 / 25) / 2))
     assert "all problems" in str(results)
     assert sorted(path.name for path in tmp_path.glob("regret-curves/*")) == ["1-a-é.png", "2-base.png"]
+    opened = load_sweep(tmp_path)
+    assert (opened.runs, opened.curves, str(opened)) == (results.runs, results.curves, str(results))
+
+
+def test_files_of_the_users_own_are_kept(tmp_path):
+    result = json.loads(SAMPLE.read_text())["result"]
+    (tmp_path / "regret-curves").mkdir()
+    names = "results.csv", "failures.txt", "suite.png", "regret-curves/1-a.png", "regret-curves/7-holiday.png"
+    for name in names:
+        (tmp_path / name).write_text(f"my own {name}")
+    with pytest.warns(rg.InputNote, match="is kept as"):
+        SweepResults({("a", "ppo", 0): result}).save(tmp_path)
+    contents = [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()]
+    assert all(f"my own {name}".encode() in contents for name in names)
+    assert table(tmp_path / "results.csv")[0]["problem"] == "a"
 
 
 def test_an_algorithm_that_lacks_a_problem_gets_no_overall_figure():
@@ -267,7 +307,7 @@ def test_an_algorithm_that_lacks_a_problem_gets_no_overall_figure():
 
 def test_a_stored_run_of_version_1_opens_and_a_damaged_one_is_made_again(tmp_path):
     record = json.loads(SAMPLE.read_text())
-    run = runs.Run(**record["run"] | {"problem": rg.load_problem(record["run"]["problem"])})
+    run = runs.Run(rg.load_problem("base"), "ppo", 0, 2000, 2, {})
     path = shutil.copy(SAMPLE, run.path(tmp_path))
     assert runs.stored(tmp_path, run) == record["result"]
     altered = record | {"result": record["result"] | {"steps": 1}}
@@ -282,7 +322,7 @@ def test_a_stored_run_of_version_1_opens_and_a_damaged_one_is_made_again(tmp_pat
         path.write_text(text)
         with pytest.warns(rg.InputNote, match="damaged"):
             assert runs.stored(tmp_path, run) is None
-    path.write_text(json.dumps(record | {"version": 2}))
+    path.write_text(json.dumps(record | {"version": runs.FORMAT_VERSION + 1}))
     with pytest.raises(rg.ProblemError, match="newer reliagym"):
         runs.stored(tmp_path, run)
 
@@ -298,6 +338,12 @@ def test_suite_stands_for_every_problem_of_the_suite():
         ({"problems": []}, "problems must be a list"),
         ({"algorithms": ["ppo", "dqm"]}, "did you mean 'dqn'"),
         ({"algorithms": {"mine": {"learning_rate": 0.1}}}, "unknown algorithm 'mine'"),
+        ({"algorithms": "no_such_module:fit"}, "cannot import the trainer .*No module named"),
+        ({"algorithms": "mine.py:fit"}, "without .py"),
+        ({"algorithms": "math:pi"}, "must be a function"),
+        ({"algorithms": lambda problem: "index"}, r"cannot be called as trainer\(problem, seed, steps\)"),
+        ({"algorithms": lambda problem, seed, steps: "index", "rate": 1}, "unexpected keyword argument 'rate'"),
+        ({"algorithms": [lambda *_: "index", lambda *_: "plan"]}, "two algorithms are named"),
         ({"seeds": 0}, "seeds must be"),
         ({"seeds": [1, -1]}, "seeds must be"),
         ({"seed": 1}, "give seeds"),
@@ -307,7 +353,7 @@ def test_suite_stands_for_every_problem_of_the_suite():
         ({"learning_rate": lambda left: left}, "plain values"),
         ({"learning_rat": 0.1}, "did you mean 'learning_rate'"),
         ({"scheduler": "nonsense://"}, "unknown address scheme"),
-        ({"out": __file__}, "cannot write"),
+        ({"out": __file__}, "it is a file, and a folder is needed"),
     ],
 )
 def test_bad_input_is_refused_before_any_run(bad, words, log, tmp_path):

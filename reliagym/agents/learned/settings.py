@@ -1,12 +1,17 @@
 """The tuned settings. They depend on a problem's size and horizon alone."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
 from reliagym.model.problem import Problem
 
-ALGORITHMS = ("ppo", "dqn", "a2c")
+Algorithm = Literal["ppo", "dqn", "a2c"]
+ALGORITHMS: tuple[Algorithm, ...] = get_args(Algorithm)
+
+# The last version to change what training does on a problem. Sweeps resume the runs made since, so whoever changes
+# a default, a network or a reward raises it, and makes the reference results again.
+UNCHANGED_SINCE = "0.1.0"
 
 _FEW = 12  # modules. With more, a perceptron over all of them learns mostly noise, and is left out.
 _STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 200_000, "a2c": 300_000}

@@ -49,7 +49,7 @@ def train(
     algorithm = checks.choice("algorithm", algorithm.lower() if isinstance(algorithm, str) else algorithm, ALGORITHMS)
     seed = checks.whole("seed", seed, 0, 2**32 - 1)
     steps = default_steps(problem, algorithm) if steps is None else checks.whole("steps", steps, 1)
-    kind = getattr(require("stable_baselines3", "rl", "training"), algorithm.upper())
+    kind = algorithm_class(algorithm, "training")
     settings = tuned(problem, algorithm, steps, check_settings(kind, settings))
     with _one_thread(), seeded_globals(seed), progress(f"Training {kind.__name__}", steps) as advance:
         model = _build(kind, problem, seed, settings)
@@ -64,6 +64,10 @@ def train(
         # DQN counts its interval in episodes, and a whole batch of them ends at once.
         interval = 4 * model.n_envs if algorithm == "dqn" else 1
         return model.learn(steps, _callbacks(tick, callback), log_interval=interval)
+
+
+def algorithm_class(algorithm: str, purpose: str) -> type:
+    return getattr(require("stable_baselines3", "rl", purpose), algorithm.upper())
 
 
 def check_settings(kind: type, settings: dict[str, Any]) -> dict[str, Any]:

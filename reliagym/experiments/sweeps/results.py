@@ -1,115 +1,198 @@
-"""What a sweep found: tidy rows, their aggregates, and regret curves."""
+"""What a sweep found: tidy rows, their aggregates, and pictures."""
 
 import importlib.util
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reliagym.experiments.sweeps.aggregates import bootstrap_interval, interquartile_mean
+from reliagym.experiments.sweeps.reference import in_suite, reference_scores
+from reliagym.experiments.sweeps.runs import Cell, Result
 from reliagym.experiments.sweeps.workers import Failure
 from reliagym.model import checks
+from reliagym.model.problem import Problem
 from reliagym.plots import regret_curves, save_figure
-from reliagym.plots.canvas import offscreen
-from reliagym.support.output import StrPath, check_writable, make_folder, write_csv, write_text
+from reliagym.plots.canvas import library, offscreen
+from reliagym.plots.suite import suite_scores
+from reliagym.scoring.aggregates import bootstrap_interval, interquartile_mean
+from reliagym.support.errors import ProblemError
+from reliagym.support.output import StrPath, check_writable, discard, make_folder, write_csv, write_text
 from reliagym.support.text import printable, table_text
 
-_CELL = ("problem", "algorithm", "seed")
-_SCORE = ("value", "certainty_equivalent", "regret", "normalized", "exact", "against")
-_TABLES = {
-    "results.csv": (*_CELL, "steps", *_SCORE, "seconds", "error"),
-    "curves.csv": (*_CELL, "steps", "regret", "normalized"),
-    "summary.csv": ("problem", "algorithm", "runs", "missing", "median", "iqm", "low", "high"),
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Row = dict[str, Any]
+Scores = dict[str, dict[str, list[Any]]]  # by algorithm and problem, each seed's normalized score or None
+
+CELL = ("problem", "algorithm", "seed")
+SCORE = ("value", "certainty_equivalent", "regret", "normalized", "exact", "against")
+_SUMMARY = ("problem", "algorithm", "runs", "missing", "median", "iqm", "low", "high")
+TABLES = {
+    "results.csv": (*CELL, "steps", *SCORE, "seconds", "error"),
+    "curves.csv": (*CELL, "steps", "regret", "normalized"),
+    "summary.csv": _SUMMARY,
 }
+_LABEL = 50  # characters at the end of a problem's label, which may be a long path, for titles and file names
 
 
-def row(cell: tuple[str, str, int], result: Any) -> dict[str, Any]:
-    entries = dict.fromkeys(_TABLES["results.csv"]) | dict(zip(_CELL, cell, strict=True))
+def row(cell: Cell, result: Result | Failure) -> Row:
+    entries = dict.fromkeys(TABLES["results.csv"]) | dict(zip(CELL, cell, strict=True))
     if isinstance(result, Failure):
         return entries | {"error": result.message}
-    return entries | {key: result["score"][key] for key in _SCORE} | {k: result[k] for k in ("steps", "seconds")}
+    return entries | {key: result["score"][key] for key in SCORE} | {k: result[k] for k in ("steps", "seconds")}
 
 
 def check_outputs(folder: Path) -> None:
-    for name in _TABLES:
+    for name in TABLES:
         check_writable(folder / name)
 
 
 class SweepResults:
-    """`runs`, `curves`, `summary` and `failures` are lists of dicts, as pandas takes them."""
+    """What `sweep` and `load_sweep` return. It prints as a table, and its lists of dicts suit `pandas.DataFrame`.
 
-    def __init__(self, results: Mapping[tuple[str, str, int], Any], resumed: int = 0) -> None:
-        self.resumed = resumed  # runs that were already stored
+    Attributes:
+        runs: A row for each run: its `problem`, `algorithm` and `seed`; the `steps` taken; `value`,
+            `certainty_equivalent`, `regret`, `normalized`, `exact` and `against`, as in a `Score`; the CPU `seconds`;
+            and the `error`, if it failed.
+        curves: A row for each run and point of its regret curve, with `steps`, `regret` and `normalized`.
+        failures: A row for each run that failed, with its `error` and the `details`, such as a traceback.
+        resumed: How many of the runs were already stored.
+        notes: What the runs said of their training and scoring.
+
+    Examples:
+        >>> results = rg.sweep("base", {"mine": lambda problem, seed, steps: "myopic"}, seeds=1)
+        >>> [row["algorithm"] for row in results.summary + results.reference]
+        ['mine', 'ppo (reference)', 'dqn (reference)', 'a2c (reference)']
+    """
+
+    def __init__(
+        self, results: Mapping[Cell, Result | Failure], resumed: int = 0, problems: Mapping[str, Problem] | None = None
+    ) -> None:
+        self.resumed = resumed
         self.runs = [row(cell, result) for cell, result in results.items()]
-        self.curves: list[dict[str, Any]] = []
-        self.failures: list[dict[str, Any]] = []
+        self.curves: list[Row] = []
+        self.failures: list[Row] = []
+        notes = []
         for cell, result in results.items():
-            names = dict(zip(_CELL, cell, strict=True))
+            names = dict(zip(CELL, cell, strict=True))
             if isinstance(result, Failure):
                 self.failures.append(names | {"error": result.message, "details": result.details})
             else:
                 self.curves += [names | point for point in result["curve"]]
+                notes += [f"{cell[1]}: {x}" for x in (*result.get("notes", ()), *result["score"].get("notes", ()))]
+        self.notes = list(dict.fromkeys(notes))
+        self._problems = list(dict.fromkeys(cell[0] for cell in results))
+        self._suite = in_suite(problems or {})
 
     @cached_property
-    def summary(self) -> list[dict[str, Any]]:
-        """Normalized scores by problem and algorithm; then, with `problem` None, over all the problems."""
-        scores: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
+    def summary(self) -> list[Row]:
+        """Normalized scores by `problem` and `algorithm`; then, with `problem` None, over all the problems.
+
+        A row has the number of `runs` scored and `missing`, their `median`, their interquartile mean `iqm`, and its
+        95% interval from `low` to `high`.
+        """
+        return _summary(self._scores, self._problems)
+
+    @cached_property
+    def reference(self) -> list[Row]:
+        """Rows like those of `summary` for our PPO, DQN and A2C at their default settings, on the suite's problems."""
+        return _summary(self._reference_scores, self._problems)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        scores: Scores = {}
         for run in self.runs:
-            scores[run["algorithm"]][run["problem"]].append(run["normalized"])
-        rows = [_aggregate(p, a, [scores[a][p]]) for p in self._problems for a in scores]
-        if len(self._problems) > 1:
-            rows += [_aggregate(None, a, list(scores[a].values())) for a in scores]
-        return rows
+            scores.setdefault(run["algorithm"], {}).setdefault(run["problem"], []).append(run["normalized"])
+        return scores
 
-    @property
-    def _problems(self) -> list[str]:
-        return list(dict.fromkeys(run["problem"] for run in self.runs))
+    @cached_property
+    def _reference_scores(self) -> Scores:
+        scores: Scores = {}
+        for label, name in self._suite.items():
+            for algorithm, seeds in reference_scores(name).items():
+                scores.setdefault(f"{algorithm} (reference)", {})[label] = seeds
+        return scores
 
-    def plot(self, problem: str | None = None, ax: Any = None) -> Any:
-        """The regret curves on one problem, by default the first. Returns the Axes."""
+    def plot(self, problem: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the regret curves on one problem.
+
+        Args:
+            problem: Its label; by default, the first.
+            ax: Where to draw; by default, a new figure.
+
+        Returns:
+            The Axes.
+        """
         problem = self._problems[0] if problem is None else checks.choice("problem", problem, self._problems)
-        ax = regret_curves(self._curves_on(problem), ax)
-        ax.set_title(f"Regret during training: {printable(problem)[-50:]}", loc="left", parse_math=False)
+        if not (curves := self._curves_on(problem)):
+            raise ProblemError(f"no run on {printable(problem)} has a regret curve: sweep with points above 0")
+        ax = regret_curves(curves, ax)
+        ax.set_title(f"Regret during training: {printable(problem)[-_LABEL:]}", loc="left", parse_math=False)
         return ax
 
-    def _curves_on(self, problem: str) -> dict[str, list]:
-        curves: dict[str, dict[int, list]] = defaultdict(lambda: defaultdict(list))
+    def plot_suite(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw the normalized scores beside the reference results, by horizon, modules, risk and uncertainty.
+
+        Args:
+            figure: An empty figure to draw in; by default, a new one.
+
+        Returns:
+            The Figure.
+        """
+        if not self._suite:
+            raise ProblemError("the sweep has no problem of the suite, so there is nothing to draw by its axes")
+
+        def by_name(scores: Scores) -> Scores:
+            return {a: {self._suite[p]: x for p, x in own.items() if p in self._suite} for a, own in scores.items()}
+
+        return suite_scores(by_name(self._scores), by_name(self._reference_scores), figure)
+
+    def _curves_on(self, problem: str) -> dict[str, list[list[Row]]]:
+        curves: dict[str, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
         for point in self.curves:
             if point["problem"] == problem and point["regret"] is not None:
                 curves[point["algorithm"]][point["seed"]].append(point)
         return {algorithm: list(seeds.values()) for algorithm, seeds in curves.items()}
 
     def save(self, out: StrPath) -> None:
-        """Write the tables, the failures' details and, with matplotlib, a picture per problem."""
+        """Write the tables, the failures' details and, with matplotlib, the pictures.
+
+        Args:
+            out: The folder. What an earlier sweep wrote there is replaced; a file that you wrote or edited is kept.
+        """
         folder = make_folder(out)
-        for (name, columns), rows in zip(_TABLES.items(), (self.runs, self.curves, self.summary), strict=True):
+        for (name, columns), rows in zip(TABLES.items(), (self.runs, self.curves, self.summary), strict=True):
             write_csv(folder / name, columns, rows)
-        (folder / "failures.txt").unlink(missing_ok=True)
-        if self.failures:
-            lines = (f"{_describe(failure)}\n{failure['details']}\n" for failure in self.failures)
-            write_text(folder / "failures.txt", "".join(lines))
         pictures = make_folder(folder / "regret-curves")
-        for earlier in pictures.glob("[0-9]*-*.png"):  # it may show other runs than the tables now do
-            earlier.unlink()
-        for k, problem in enumerate(self._problems if importlib.util.find_spec("matplotlib") else [], 1):
+        earlier = [folder / name for name in ("reference.csv", "failures.txt", "suite.png")]
+        for path in (*earlier, *pictures.glob("[0-9]*-*.png")):  # they may show other runs than the tables now do
+            discard(path)
+        if self.reference:
+            write_csv(folder / "reference.csv", _SUMMARY, self.reference)
+        if self.failures:
+            lines = (f"{describe(failure)}\n{failure['details']}\n" for failure in self.failures)
+            write_text(folder / "failures.txt", "".join(lines))
+        if not importlib.util.find_spec("matplotlib"):
+            return
+        for k, problem in enumerate(self._problems, 1):
             if self._curves_on(problem):
-                name = re.sub(r"\W+", "-", problem[-50:]).strip("-")
+                name = re.sub(r"\W+", "-", problem[-_LABEL:]).strip("-")
                 save_figure(self.plot(problem, offscreen()), pictures / f"{k}-{name}.png")
+        if len(set(self._suite.values())) > 1:  # one problem makes no axis
+            save_figure(self.plot_suite(library("figure").Figure()), folder / "suite.png")
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `reliagym sweep --json` prints."""
-        return {
-            "summary": self.summary,
-            "runs": self.runs,
-            "failures": self.failures,
-            "resumed": self.resumed,
-        }
+        return {key: getattr(self, key) for key in ("summary", "runs", "failures", "resumed", "reference", "notes")}
 
     def __repr__(self) -> str:
+        order = {problem: k for k, problem in enumerate([*self._problems, None])}
         rows = [
             [
                 "all problems" if x["problem"] is None else x["problem"],
@@ -118,24 +201,33 @@ class SweepResults:
                 *("" if x[key] is None else f"{x[key]:z.4f}" for key in ("median", "iqm")),
                 "" if x["low"] is None else f"{x['low']:z.4f} to {x['high']:z.4f}",
             ]
-            for x in self.summary
+            for x in sorted(self.summary + self.reference, key=lambda x: order[x["problem"]])
         ]
         notes = ["Scores are normalized: 0 is random testing and 1 the optimum. IQM is the interquartile mean."]
+        if self.reference:
+            notes.append("Reference results ship with reliagym. They took the default steps and settings.")
         if any(run["exact"] is False for run in self.runs):
             notes.append("Some scores are simulated, or measured against a bound: see `exact` and `against`.")
-        notes += [printable(_describe(failure)) for failure in self.failures]
+        notes += map(printable, [*self.notes, *map(describe, self.failures)])
         header = ["problem", "algorithm", "runs", "median", "IQM", "95% interval"]
         return "\n".join([table_text(header, rows, 2), "", *notes])
 
 
-def _describe(failure: dict[str, Any]) -> str:
+def describe(failure: Row) -> str:
     return "Failed: {algorithm} on {problem}, seed {seed}: {error}".format_map(failure)
 
 
-def _aggregate(problem: str | None, algorithm: str, scores: list[list[float | None]]) -> dict[str, Any]:
+def _summary(scores: Scores, problems: Sequence[str]) -> list[Row]:
+    rows = [_aggregate(p, a, [own[p]]) for p in problems for a, own in scores.items() if p in own]
+    if len(problems) > 1:
+        rows += [_aggregate(None, a, list(own.values())) for a, own in scores.items() if len(own) == len(problems)]
+    return rows
+
+
+def _aggregate(problem: str | None, algorithm: str, scores: list[list[float | None]]) -> Row:
     strata = [[x for x in stratum if x is not None] for stratum in scores]
     pooled = np.concatenate(strata)
-    entries = dict.fromkeys(_TABLES["summary.csv"]) | {"problem": problem, "algorithm": algorithm}
+    entries = dict.fromkeys(_SUMMARY) | {"problem": problem, "algorithm": algorithm}
     entries |= {"runs": len(pooled), "missing": sum(map(len, scores)) - len(pooled)}
     if all(strata):  # without one of the problems, the figure would not compare with other algorithms'
         low, high = bootstrap_interval(strata) or (None, None)

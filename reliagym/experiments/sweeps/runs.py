@@ -1,8 +1,11 @@
 """One run of a sweep: what decides its result, how it is made, and its file."""
 
 import hashlib
+import importlib.metadata
 import json
 import math
+import platform
+import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -13,88 +16,166 @@ from typing import Any
 import numpy as np
 
 from reliagym import __version__
+from reliagym.agents.learned.settings import UNCHANGED_SINCE
 from reliagym.agents.learned.training import train
+from reliagym.experiments.sweeps import trainers
+from reliagym.experiments.sweeps.fingerprints import Fingerprint
+from reliagym.model import checks
 from reliagym.model.problem import Problem
-from reliagym.scoring.evaluation import evaluate
+from reliagym.scoring.evaluation import Score, evaluate
 from reliagym.support.errors import InputNote, ProblemError, show
 from reliagym.support.output import write_text
+from reliagym.support.seeding import seeded_globals
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 had no labels, and no `code` in its recipe
+
+Cell = tuple[str, str, int]  # the problem's label, the algorithm's, and the seed
+Result = dict[str, Any]  # steps, score, curve, seconds, versions and notes, as plain values
+Record = dict[str, Any]  # a run's file: its version, labels, recipe (under "run"), result and the result's digest
+
+_DIGITS = 16  # hexadecimal, of a digest
+_NOTHING_TO_GAIN = 1e-6  # between random testing and the optimum, as in scoring
+_LIBRARIES = {"stable_baselines3": "stable-baselines3", "torch": "torch", "gymnasium": "gymnasium", "numpy": "numpy"}
 
 
 @dataclass(frozen=True)
 class Run:
     problem: Problem
-    algorithm: str
+    algorithm: str  # one of ours, or the trainer's name
     seed: int
     steps: int
     points: int  # on the regret curve, after the one at the start
     settings: dict[str, Any]
-    reliagym: str = __version__  # which stands for the default settings
+    trainer: trainers.Trainer | None = None
+    sender: str = __version__
 
     @cached_property
     def recipe(self) -> dict[str, Any]:
         """All that decides the result, as plain values."""
-        recipe = vars(self) | {"problem": self.problem.to_dict()}
-        return json.loads(json.dumps({key: recipe[key] for key in self.__dataclass_fields__}, default=_plain))
+        recipe = {key: getattr(self, key) for key in ("algorithm", "seed", "steps", "points", "settings")}
+        recipe = {"problem": self.problem.to_dict(), **recipe, "reliagym": UNCHANGED_SINCE}
+        reached = self.trainer, sorted(self.settings.items()), type(self.problem.profile), type(self.problem.utility)
+        package = self.algorithm.partition(":")[0].partition(".")[0]
+        code = Fingerprint(reached, own=package if self.trainer else None)
+        if self.trainer or code.modules:  # a user's code may call any of ours
+            recipe |= {"code": code.digest[:_DIGITS], "reliagym": self.sender}
+        return json.loads(json.dumps(recipe, default=_plain))
 
     def path(self, folder: Path) -> Path:
         """Named for the recipe, so that no run is ever taken for one with other settings."""
-        return folder / f"{self.algorithm}-{self.seed}-{_digest(self.recipe)}.json"
+        return folder / f"{'own' if self.trainer else self.algorithm}-{self.seed}-{digest(self.recipe)}.json"
 
 
-def perform(run: Run) -> dict[str, Any]:
+def perform(run: Run) -> Result:
     """Train and score one agent. Needs no file, so it can be called on any machine."""
-    from reliagym.scoring.callback import RegretCallback
-
-    if run.reliagym != __version__:
-        raise ProblemError(f"the worker has reliagym {__version__}, but the sweep has {run.reliagym}")
+    if run.sender != __version__:
+        raise ProblemError(f"the worker has reliagym {__version__}, but the sweep has {run.sender}")
     began = time.process_time()
-    watch = RegretCallback(run.problem, every=math.ceil(run.steps / run.points)) if run.points else None
-    model = train(run.problem, run.algorithm, seed=run.seed, steps=run.steps, callback=watch, **run.settings)
-    curve = [
-        {key: point[key] if math.isfinite(point[key]) else None for key in ("steps", "regret", "normalized")}
-        for point in (watch.curve if watch else [])
-    ]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputNote)
+        steps, score, curve = _ours(run) if run.trainer is None else _theirs(run, run.trainer)
+    versions = {name: importlib.metadata.version(name) for module, name in _LIBRARIES.items() if module in sys.modules}
     return {
-        "steps": model.num_timesteps,
-        "score": (watch.score if watch else evaluate(run.problem, model)).to_dict(),
+        "steps": steps,
+        "score": score.to_dict(),
         "curve": curve,
         "seconds": time.process_time() - began,
-        "versions": model.reliagym["versions"],
+        "versions": {"reliagym": __version__, "python": platform.python_version()} | versions,
+        "notes": list(dict.fromkeys(str(each.message) for each in caught if each.category is InputNote)),
     }
 
 
-def store(folder: Path, run: Run, result: dict[str, Any]) -> None:
-    record = {"version": FORMAT_VERSION, "run": run.recipe, "result": result, "digest": _digest(result)}
-    write_text(run.path(folder), json.dumps(record, indent=1) + "\n")
+def _ours(run: Run) -> tuple[int, Score, list[dict[str, Any]]]:
+    from reliagym.scoring.callback import RegretCallback
+
+    watch = RegretCallback(run.problem, every=math.ceil(run.steps / run.points)) if run.points else None
+    algorithm: Any = run.algorithm
+    model = train(run.problem, algorithm, seed=run.seed, steps=run.steps, callback=watch, **run.settings)
+    score = watch.score if watch and watch.score else evaluate(run.problem, model)
+    return model.num_timesteps, score, [_point(each["steps"], each) for each in (watch.curve if watch else [])]
 
 
-def stored(folder: Path, run: Run) -> dict[str, Any] | None:
+def _theirs(run: Run, trainer: trainers.Trainer) -> tuple[int, Score, list[dict[str, Any]]]:
+    curve: list[dict[str, Any]] = []
+
+    def report(steps: int, policy: Any) -> None:
+        steps = checks.whole("report's steps", steps)
+        if run.points and (not curve or steps * run.points // run.steps > curve[-1]["steps"] * run.points // run.steps):
+            with seeded_globals(0):  # the run goes as it would with no curve
+                curve.append(_point(steps, evaluate(run.problem, policy).to_dict()))
+
+    offered = {trainers.REPORT: report} if trainers.reports(trainer) else {}
+    with seeded_globals(run.seed):
+        policy: Any = trainer(run.problem, run.seed, run.steps, **run.settings, **offered)
+    if policy is None:
+        raise ProblemError("the trainer returned None: it must return the policy that it has trained")
+    steps, score = int(getattr(policy, "num_timesteps", 0) or run.steps), evaluate(run.problem, policy)
+    last = [_point(steps, score.to_dict())] if run.points else []
+    return steps, score, [point for point in curve if point["steps"] < steps] + last
+
+
+def _point(steps: int, figures: dict[str, Any]) -> dict[str, Any]:
+    pairs = ((key, figures[key]) for key in ("regret", "normalized"))
+    return {"steps": steps} | {key: x if x is not None and math.isfinite(x) else None for key, x in pairs}
+
+
+def store(folder: Path, cell: Cell, run: Run, result: Result) -> None:
+    labels = {"problem": cell[0], "algorithm": cell[1]}
+    record = {"version": FORMAT_VERSION, "labels": labels, "run": run.recipe, "result": result}
+    write_text(run.path(folder), json.dumps(record | {"digest": digest(result)}, indent=1) + "\n")
+
+
+def stored(folder: Path, run: Run) -> Result | None:
     """The run's result, if the folder has it whole."""
     path = run.path(folder)
+    if not path.exists():
+        return None
+    if (record := _read(path)) is None or record["run"] != run.recipe:
+        warnings.warn(f"{path} is damaged, so its run is made again", InputNote, stacklevel=2)
+        return None
+    return record["result"]
+
+
+def records(folder: Path) -> list[Record]:
+    """All the runs that the folder has whole, oldest first."""
+    found = {path: _read(path) for path in sorted(folder.glob("*.json"), key=lambda x: (x.stat().st_mtime, x))}
+    for path in (path for path, record in found.items() if record is None):
+        warnings.warn(f"{path} is damaged, so its run is left out", InputNote, stacklevel=2)
+    return [record for record in found.values() if record is not None]
+
+
+def _read(path: Path) -> Record | None:
     try:
         record = json.loads(path.read_bytes())
-        newer = record["version"] > FORMAT_VERSION
-        if not newer and record["run"] == run.recipe and record["digest"] == _digest(record["result"]):
-            return record["result"]
-    except FileNotFoundError:
-        return None
+        if record["version"] <= FORMAT_VERSION:
+            named = path.stem.rpartition("-")[2]  # the recipe's digest, unless the file was renamed
+            if record["digest"] != digest(record["result"]) or (
+                len(named) == _DIGITS and named != digest(record["run"])
+            ):
+                return None
+            if record["version"] == 1:
+                for figures in (record["result"]["score"], *record["result"]["curve"]):
+                    mend_normalized(figures)
+            return record
     except OSError as error:
         raise ProblemError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, TypeError, KeyError, RecursionError):
-        newer = False
-    if newer:
-        raise ProblemError(f"{path}: version {record['version']} of the run format needs a newer reliagym")
-    warnings.warn(f"{path} is damaged, so its run is made again", InputNote, stacklevel=2)
-    return None
+        return None
+    raise ProblemError(f"{path}: version {record['version']} of the run format needs a newer reliagym")
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+def mend_normalized(figures: dict[str, Any]) -> None:
+    """Version 0.1.0 divided the regret by the gain over random testing, even where that was only rounding."""
+    regret, normalized = figures["regret"], figures["normalized"]
+    if None not in (regret, normalized) and abs(regret) < _NOTHING_TO_GAIN * abs(1 - normalized):
+        figures["normalized"] = 1.0 if abs(regret) < _NOTHING_TO_GAIN else None
 
 
-def _plain(value: Any) -> Any:
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:_DIGITS]
+
+
+def _plain(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, type):

@@ -10,18 +10,25 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import traceback
 import warnings
+from asyncio import CancelledError
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from reliagym.experiments.sweeps.parcels import Parcel
 from reliagym.support.errors import InputNote, ProblemError, require, show
 
 # The same arithmetic on every machine, and no fight for the cores.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RELIAGYM_THREADS"], "1")
+
+_POLL = 0.1  # seconds between looks at a child process
+_CLUSTER_POLL = 0.5  # seconds between looks at a cluster
+_LAST_OUTPUT = 4000  # bytes kept of what a dying process printed
 
 Results = Generator[tuple[int, Any], None, None]  # the argument's index, and the value or a Failure
 
@@ -36,7 +43,8 @@ def locally(function: Callable[[Any], Any], arguments: Sequence[Any], workers: i
     """The results as they come. Closing the generator ends the calls in progress."""
     pool, stop = ThreadPoolExecutor(workers), threading.Event()
     try:
-        futures = {pool.submit(isolated, _packed(function, x), stop): k for k, x in enumerate(arguments)}
+        calls = [Parcel((function, x)) for x in arguments]
+        futures = {pool.submit(isolated, call, stop): k for k, call in enumerate(calls)}
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
@@ -53,20 +61,35 @@ def on_cluster(function: Callable[[Any], Any], arguments: Sequence[Any], address
     except (OSError, ValueError, TypeError) as error:
         raise ProblemError(f"scheduler {show(address)} cannot be reached: {error}") from None
     with client:
-        if not client.nthreads():
-            warnings.warn(f"the scheduler at {address} has no workers yet: waiting", InputNote, stacklevel=2)
-        calls = (client.submit(isolated, _packed(function, x), pure=False) for x in arguments)
-        futures = {future: k for k, future in enumerate(calls)}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except Exception as error:  # its workers kept dying, they lack reliagym, or the scheduler is gone
-                result = _failure(error)
-            yield futures[future], result
+        calls = [Parcel((function, x)) for x in arguments]
+        futures = {client.submit(isolated, call, pure=False): k for k, call in enumerate(calls)}
+        staffed = True
+        while futures:
+            ended = [each for each in futures if each.status not in ("pending", "lost")]
+            for future in ended:
+                try:
+                    result = future.result()
+                except (Exception, CancelledError) as error:  # its workers kept dying, or the scheduler is gone
+                    result = _failure(error)
+                yield futures.pop(future), result
+            if not ended:
+                before, staffed = staffed, _has_workers(client)
+                if before and not staffed:
+                    message = f"the scheduler at {address} has no workers: waiting for one to join"
+                    warnings.warn(f"{message}, with {len(futures)} of {len(calls)} runs to do", InputNote, stacklevel=2)
+                time.sleep(_CLUSTER_POLL)
 
 
-def isolated(call: bytes, stop: threading.Event | None = None) -> Any:
-    """The value of a packed call, made in a new process, or a Failure."""
+def _has_workers(client: Any) -> bool:
+    """True also if the scheduler itself is gone, for then its calls are about to fail with that cause."""
+    try:
+        return client.status != "running" or bool(client.nthreads())
+    except OSError:
+        return True
+
+
+def isolated(call: Parcel, stop: threading.Event | None = None) -> Any:
+    """The value of a function at its argument, worked out in a new process, or a Failure."""
     command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"]
     variables = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     with tempfile.TemporaryFile() as answer, tempfile.TemporaryFile() as output:
@@ -85,19 +108,13 @@ def isolated(call: bytes, stop: threading.Event | None = None) -> Any:
             child.stdin.flush()
             while child.poll() is None and not (stop and stop.is_set()):
                 with suppress(subprocess.TimeoutExpired):
-                    child.wait(0.1)
+                    child.wait(_POLL)
         code = child.wait()
         answer.seek(0), output.seek(0)
         if code == 0 and (content := answer.read()):
             return pickle.loads(content)
         how = f"was killed by signal {-code}" if code < 0 else f"ended with code {code}"
-        return Failure(f"its process {how}", output.read()[-4000:].decode(errors="replace"))
-
-
-def _packed(function: Callable[[Any], Any], argument: Any) -> bytes:
-    import cloudpickle  # takes along what the user's script defines, such as a network's class
-
-    return cloudpickle.dumps((function, argument))
+        return Failure(f"its process {how}", output.read()[-_LAST_OUTPUT:].decode(errors="replace"))
 
 
 def _failure(error: BaseException) -> Failure:
@@ -117,7 +134,7 @@ def _serve() -> None:
     os.dup2(2, 1)  # whatever the call prints stays out of the answer
     threading.Thread(target=end_with_parent, daemon=True).start()
     try:
-        function, argument = pickle.loads(call)
+        function, argument = call.open()
         result = function(argument)
     except Exception as error:
         result = _failure(error)

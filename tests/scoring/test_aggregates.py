@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from reliagym.experiments.sweeps.aggregates import bootstrap_interval, interquartile_mean
+from reliagym.scoring.aggregates import bootstrap_interval, interquartile_mean
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 8, 15])

@@ -1,0 +1,32 @@
+"""The scores of our algorithms on the suite, which ship with the package. `benchmarks.reference` makes them."""
+
+import json
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+
+from reliagym.experiments.sweeps.runs import digest
+from reliagym.inputs.presets import SUITE, preset
+from reliagym.model.problem import Problem
+
+FORMAT_VERSION = 1
+FILE = Path(__file__).with_name("reference.json")
+
+
+def identity(problem: Problem) -> str:
+    """Equal for problems that differ only in their modules' names."""
+    data = problem.to_dict()
+    return digest(data | {"modules": [module | {"name": None} for module in data["modules"]]})
+
+
+def in_suite(problems: Mapping[str, Problem]) -> dict[str, str]:
+    """By label, the suite's name for each problem that is one of the suite's. The labels themselves prove nothing."""
+    names = {identity(preset(name)): name for name in SUITE}
+    return {label: names[key] for label, problem in problems.items() if (key := identity(problem)) in names}
+
+
+@cache
+def reference_scores(name: str) -> dict[str, list[float]]:
+    """By algorithm, the normalized score of each seed on this problem of the suite."""
+    entry = json.loads(FILE.read_bytes())["problems"].get(name)
+    return entry["normalized"] if entry and entry["identity"] == identity(preset(name)) else {}

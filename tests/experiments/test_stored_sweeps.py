@@ -1,0 +1,115 @@
+"""Opening a sweep's folder, and the reference results beside it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import reliagym as rg
+from reliagym.agents.learned.settings import ALGORITHMS, UNCHANGED_SINCE, default_steps
+from reliagym.experiments.sweeps import reference, runs
+from reliagym.experiments.sweeps.loading import load_sweep
+from reliagym.plots.canvas import library
+
+FORMATS = Path(__file__).parents[1] / "data/formats"
+RESULT = json.loads((FORMATS / "run-1.json").read_text())["result"]
+
+
+@pytest.fixture
+def released(tmp_path):
+    """From version 0.1.0: `sweep({"mine": "base"}, {"brief": {"algorithm": "a2c"}}, 2, steps=24, points=2)`."""
+    return shutil.copytree(FORMATS / "sweep-1", tmp_path / "sweep")
+
+
+def test_a_folder_of_version_1_opens_whole_and_resumes(released):
+    before = {name: (released / name).read_bytes() for name in ("results.csv", "curves.csv", "summary.csv")}
+    opened = load_sweep(released)
+    opened.save(released.parent / "copy")
+    assert before == {name: (released.parent / "copy" / name).read_bytes() for name in before}
+    assert {row["problem"] for row in opened.reference} == {"mine"}
+    again = rg.sweep({"mine": "base"}, {"brief": {"algorithm": "a2c"}}, 2, steps=24, points=2, out=released)
+    assert (again.resumed, again.runs, again.curves) == (2, opened.runs, opened.curves)
+
+
+def test_without_its_tables_a_folder_opens_from_its_runs(released):
+    values = [run["value"] for run in load_sweep(released).runs]
+    (released / "results.csv").write_text("something,else\n1,2\n")
+    with pytest.warns(rg.InputNote, match="not a table that a sweep wrote"):
+        found = load_sweep(released).runs
+    assert [tuple(map(run.get, ("problem", "algorithm", "seed", "value"))) for run in found] == [
+        ("base", "a2c", seed, value) for seed, value in enumerate(values)
+    ]
+
+
+def test_runs_that_the_tables_lack_are_counted_and_damaged_ones_named(released):
+    shutil.copy(FORMATS / "run-2.json", released / "runs")
+    (released / "runs/cut.json").write_text("{")
+    with pytest.warns(rg.InputNote, match="not shown: 1"), pytest.warns(rg.InputNote, match="cut.json is damaged"):
+        assert len(load_sweep(released).runs) == 2
+
+
+def test_a_stopped_sweep_keeps_its_labels_and_never_pools_different_runs(tmp_path):
+    (tmp_path / "runs").mkdir()
+    shutil.copy(FORMATS / "run-2.json", tmp_path / "runs")
+    (sample,) = load_sweep(tmp_path).runs
+    assert (sample["problem"], sample["algorithm"]) == ("base", "mine")
+    assert sample["value"] == pytest.approx(rg.evaluate("base", "myopic").value)
+    for seed, steps in ((0, 10), (1, 10), (2, 20)):
+        run = runs.Run(rg.load_problem("base"), "ppo", seed, steps, 0, {})
+        runs.store(tmp_path / "runs", ("base", "ours", seed), run, RESULT)
+    assert sorted(row["runs"] for row in load_sweep(tmp_path).summary) == [1, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("absent", "no such folder"), (__file__, "not a folder"), (".", "no sweep")]
+)
+def test_what_is_no_sweep_is_refused(name, words, tmp_path):
+    with pytest.raises(rg.ProblemError, match=words):
+        load_sweep(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("regret", "stored", "right"), [(0.01, 0.9, 0.9), (0.3, -9e11, None), (1e-10, -233, 1), (0, 1, 1)]
+)
+def test_an_old_score_where_nothing_was_left_to_gain_is_mended(regret, stored, right):
+    runs.mend_normalized(figures := {"regret": regret, "normalized": stored})
+    assert figures["normalized"] == right
+
+
+def test_the_reference_results_are_those_of_todays_problems_and_defaults():
+    data = json.loads(reference.FILE.read_text())
+    assert (data["version"], data["defaults"]) == (reference.FORMAT_VERSION, UNCHANGED_SINCE)
+    assert tuple(data["problems"]) == rg.SUITE
+    for name, entry in data["problems"].items():
+        assert entry["identity"] == reference.identity(rg.load_problem(name))
+        assert all(steps == default_steps(name, algorithm) for algorithm, steps in entry["steps"].items())
+        assert all(x <= 1 for scores in entry["normalized"].values() for x in scores)
+
+
+def results_on(problems):
+    loaded = {label: rg.load_problem(problem) for label, problem in problems.items()}
+    return rg.SweepResults({(label, "_mine $", 0): RESULT for label in loaded}, problems=loaded)
+
+
+def test_references_follow_the_problem_and_not_its_label():
+    results = results_on({"base": rg.load_problem("base", horizon=13), "renamed": "horizon-24"})
+    assert [(row["problem"], row["algorithm"]) for row in results.reference] == [
+        ("renamed", f"{algorithm} (reference)") for algorithm in ALGORITHMS
+    ]
+    scores = reference.reference_scores("horizon-24")["ppo"]
+    assert results.reference[0]["runs"] == len(scores) and min(scores) <= results.reference[0]["iqm"] <= max(scores)
+    assert "ppo (reference)" in str(results) and len(results.summary) == 3
+    with pytest.raises(rg.ProblemError, match="no problem of the suite"):
+        results_on({"base": "default"}).plot_suite()
+
+
+def test_the_picture_puts_each_score_on_its_axis():
+    results = results_on({"b": "base", "h": "horizon-48"})
+    assert results.reference[-1]["problem"] is None
+    figure = results.plot_suite(library("figure").Figure())
+    horizon, _, risk, _ = figure.axes
+    assert [label.get_text() for label in horizon.get_xticklabels()] == ["12", "24", "48", "72"]
+    drawn = [[y == RESULT["score"]["normalized"] for y in ax.lines[0].get_ydata()] for ax in (horizon, risk)]
+    assert drawn == [[True, False, True, False], [True, False, False, False]]
+    assert figure.legends[0].get_texts()[0].get_text() == "_mine $"

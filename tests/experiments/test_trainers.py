@@ -1,0 +1,185 @@
+"""Users' own algorithms in a sweep, and how an edit to them is noticed."""
+
+import importlib
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+import reliagym as rg
+from reliagym.experiments.sweeps import runs
+from reliagym.experiments.sweeps.parcels import Parcel
+from reliagym.experiments.sweeps.plan import plan_runs
+
+TINY = rg.load_problem(defects=[3, 2], horizon=3)
+
+FILES = {
+    "lab/__init__.py": "",
+    "lab/helpers.py": "def scale(x):\n    return 2 * x\n",
+    "lab/late.py": "from .later import WIDTH\n",
+    "lab/later.py": "WIDTH = 64\n",
+    "lab/mine.py": """
+import abc, dataclasses, enum, functools, logging, re, threading
+import numpy as np
+from lab import helpers
+
+RATE, TABLE, WORDS = 0.25, np.arange(3), {"a", "b", "c", "d"}
+LOG, LOCK, PATTERN = logging.getLogger("lab"), threading.Lock(), re.compile("x+")
+
+class Mode(enum.Enum):
+    FAST = 11
+
+class Base(abc.ABC):
+    @property
+    def size(self):
+        return 12
+
+@dataclasses.dataclass
+class Act(Base):
+    slope: float = 0.5
+    @staticmethod
+    def forward(x):
+        return x + 13
+
+@functools.cache
+def cached():
+    return 14
+
+def maker(power):
+    def inner(problem, seed, steps, depth=3):
+        from . import late
+        return [helpers.scale(RATE) ** power for _ in TABLE], WORDS, LOG, LOCK, PATTERN, Mode, Act(), cached, inner
+    return inner
+
+def unused():
+    return "never"  # a comment
+
+fit = functools.partial(maker(7), depth=4)
+""",
+}
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """Writes the package, with one text replaced, and imports it afresh."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "lab").mkdir()
+
+    def forget():
+        for name in [name for name in sys.modules if name.split(".")[0] == "lab"]:
+            del sys.modules[name]
+
+    def write(old="", new="", files=FILES):
+        assert old in "".join(files.values())
+        for name, text in files.items():
+            (tmp_path / name).write_text(text.replace(old, new))
+        forget()
+        importlib.invalidate_caches()
+        return importlib.import_module("lab.mine")
+
+    yield write
+    forget()
+
+
+def recipe(algorithm, **settings):
+    return next(iter(plan_runs("base", algorithm, 1, 9, 0, settings).values())).recipe
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("** power", "* power"),
+        ("0.25", "0.5"),
+        ("arange(3)", "arange(4)"),
+        ('"d"', '"e"'),
+        ("x+", "y+"),
+        ("2 * x", "3 * x"),
+        ("64", "32"),
+        ("11", "21"),
+        ("12", "22"),
+        ("13", "23"),
+        ("14", "24"),
+        ("= 0.5", "= 0.6"),
+        ("maker(7)", "maker(8)"),
+        ("depth=3", "depth=2"),
+        ("depth=4", "depth=5"),
+    ],
+)
+def test_an_edit_to_anything_that_a_trainer_reaches_makes_a_new_run(old, new, lab):
+    assert recipe(lab().fit) != recipe(lab(old, new).fit)
+
+
+@pytest.mark.parametrize(("old", "new"), [("a comment", "a remark"), ("never", "ever"), ("RATE, T", "\n\nRATE, T")])
+def test_other_edits_do_not(old, new, lab):
+    assert recipe(lab().fit) == recipe(lab(old, new).fit)
+
+
+def test_another_process_agrees(lab, tmp_path):
+    here = recipe(lab().fit)["code"]
+    script = f"""
+import sys; sys.path.insert(0, {str(tmp_path)!r})
+from reliagym.experiments.sweeps.plan import plan_runs
+print(*(run.recipe["code"] for run in plan_runs("base", "lab.mine:fit", 1, 9, 0, {{}}).values()))
+"""
+    there = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": "7"}, text=True)
+    assert there.strip() == here
+
+
+def test_an_edited_class_in_the_settings_makes_a_new_run_and_a_librarys_counts_by_name(lab):
+    first, same, edited = (recipe("ppo", policy_kwargs={"activation_fn": lab("13", x).Act}) for x in ("13", "13", "9"))
+    assert first == same != edited
+    assert "code" not in recipe("ppo", policy_kwargs={"activation_fn": json.JSONDecoder})
+
+
+def test_what_runs_is_the_code_in_memory_even_if_its_file_has_changed(lab):
+    files = FILES | {"lab/mine.py": "RATE = 1\ndef fit():\n    return RATE\n"}
+    parcel = Parcel(lab(files=files).fit)
+    assert parcel.open() is sys.modules["lab.mine"].fit
+    lab("RATE = 1", "RATE = 2", files)
+    assert parcel.open()() == 1
+
+
+def test_code_that_has_changed_and_cannot_be_copied_is_refused(lab):
+    files = FILES | {"lab/mine.py": "import threading\nL = threading.Lock()\ndef fit():\n    return L, 1\n"}
+    locked = Parcel(lab(files=files).fit)
+    lab("L, 1", "L, 2", files)
+    with pytest.raises(rg.ProblemError, match="differs from the code"):
+        locked.open()
+
+
+def test_the_command_trains_resumes_and_trains_again_after_an_edit(lab, cli, tmp_path, monkeypatch):
+    files = FILES | {"lab/mine.py": "print('hello')\ndef Fit(problem, seed, steps, name):\n    return name or 'plan'\n"}
+    arguments = "sweep", "base", "--algo", "lab.mine:Fit", "--seeds", 1, "--set", "name=", "--out", tmp_path, "--json"
+    lab(files=files)
+    first, again = cli(*arguments).json, cli(*arguments).json
+    lab("plan", "myopic", files)
+    edited = cli(*arguments).json
+    assert [each["resumed"] for each in (first, again, edited)] == [0, 1, 0]
+    values = [each["runs"][0]["value"] for each in (again, edited)]
+    assert values == [rg.evaluate("base", name).value for name in ("plan", "myopic")]
+
+
+def test_a_trainer_reports_its_curve():
+    def trainer(problem, seed, steps, report):
+        for step in range(steps + 1):
+            report(step, "random")
+        return "optimal"
+
+    result = runs.perform(plan_runs({"tiny": TINY}, trainer, 1, 100, 4, {})["tiny", "trainer", 0])
+    assert [point["steps"] for point in result["curve"]] == [0, 25, 50, 75, 100]
+    assert [point["normalized"] for point in result["curve"]] == pytest.approx([0, 0, 0, 0, 1])
+
+
+def test_a_trainer_that_returns_nothing_is_told_so():
+    with pytest.raises(rg.ProblemError, match="returned None"):
+        runs.perform(plan_runs("base", {"mine": lambda *_: None}, 1, 1, 0, {})["base", "mine", 0])
+
+
+def test_beside_our_algorithms_a_trainer_gets_only_the_settings_that_it_takes():
+    algorithms = {"ppo": {}, "mine": lambda problem, seed, steps, gamma=1: None}
+    plan = plan_runs("base", algorithms, 1, None, 0, {"gamma": 0.9, "n_steps": 4})
+    assert [run.settings for run in plan.values()] == [{"gamma": 0.9, "n_steps": 4}, {"gamma": 0.9}]
+    assert len({run.steps for run in plan.values()}) == 1
