@@ -1,135 +1,214 @@
-"""A batch of episodes: the arrays that the process runs on."""
+"""A batch of episodes: the arrays that the kernels run on."""
 
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from reliagym.envs import process
-from reliagym.model.belief import beliefs
+from reliagym.envs import kernels, process
+from reliagym.envs.posterior import PosteriorCache
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import module_reliability
+from reliagym.model.profiles import Interval
+from reliagym.model.reliability import log_miss, module_reliability
 from reliagym.model.state import State, observe
 from reliagym.support.arrays import Bools, Floats, Ints
 
-_INTERPRETED = 16  # batches up to this size are not worth the compiler's time
+Rows = slice | Bools | Ints  # some of the episodes; a slice is always all of them
+ALL = slice(None)
+
 _GUIDE_ROWS = 4096  # 2 MB; modules past that go without a guide
+_NO_LUCK = np.empty(0)
+
+T = TypeVar("T", kernels.Batch, kernels.Rules)
 
 
-@lru_cache(maxsize=16)
-def _rules(problem: Problem) -> tuple[Any, ...]:
-    """The arguments of `process.advance` that never change."""
-    starts, used = np.full(len(problem.modules), -1), 1
-    rows: list[Ints] = [np.zeros((1, process.BUCKETS), np.uint8)]
-    for i, (most, rate) in enumerate(zip(problem.defects, problem.detection, strict=True)):
-        if not problem.hidden_rates and most < process.UNSURE and used + most < _GUIDE_ROWS:
-            starts[i] = used * process.BUCKETS
-            rows.append(process.guide_rows(most, rate))
-            used += most + 1
-    costs = problem.costs * (problem.budget is not None)
-    first_budget = 0 if problem.budget is None else max(problem.budget, 1)
-    arrays = np.maximum(problem.defects, 1), problem.fixes.copy(), costs, starts, np.concatenate(rows).ravel()
-    return *arrays, problem.horizon, first_budget, int(costs.min())
+class Arrays:
+    """n episodes, of one problem or of one each. `state` is what the tester knows; `left` and `rate` are the truth.
 
+    The arrays are changed in place, and are never replaced.
+    """
 
-class Episodes:
-    """n episodes of one problem. `state` is what the tester knows; `left` and `rate` are the truth."""
+    draws: int  # the uniform numbers that a step takes
+    log_misses: Floats  # (modules,) or (n, modules): log(1 − trigger)
+    usage: Floats | None  # shaped likewise: the profile, where it is known
+    box: tuple[Floats, Floats] | None  # (1 or n, modules) twice: the lowest and highest shares of an interval set
 
-    def __init__(self, problem: Problem, n: int, start: State | None = None) -> None:
-        self.problem = problem
-        self.start = State.initial(problem) if start is None else start
-        self.state = self.start[np.zeros(n, int)]
-        self.left = self.state.left.copy() if problem.hidden else self.state.left
-        self.rate = np.tile(problem.detection, (n, 1))
-        self.found, self.done = np.zeros(n, np.int64), np.zeros(n, bool)
-        self.draws = n if problem.fixes.min() == 1 else 2 * n  # uniform numbers that a step takes
-        self._first = observe(problem, self.start)[0]
-        self.observation = np.tile(self._first, (n, 1))  # kept current only where there are no priors
-        self._bind()
+    def __init__(self, state: State, left: Ints, rate: Floats, observation: Floats, horizon: Ints) -> None:
+        self.state, self.left, self.rate, self.observation, self.horizon = state, left, rate, observation, horizon
+        self.found, self.removed = np.zeros(len(state), np.int64), np.zeros(len(state), np.int64)
+        self.done = np.zeros(len(state), bool)
 
-    def _bind(self) -> None:
-        arrays = self.left, self.rate, self.state.period, self.state.budget, self.found, self.done
-        self.arguments: Any = (
-            *(array.reshape(-1) for array in (*arrays, self.observation)),
-            *_rules(self.problem),
-        )
-        if len(self.done) <= _INTERPRETED:  # Python indexes a memoryview much faster than an array
-            self.arguments = tuple(x.data if isinstance(x, np.ndarray) else x for x in self.arguments)
+    def rules(self) -> kernels.Rules:
+        raise NotImplementedError
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "arguments"}
+    def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
+        """The worst profile of each of these episodes, if r has their modules' reliabilities."""
+        raise NotImplementedError
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._bind()
-
-    def restart(self, rng: np.random.Generator, which: Bools | None = None) -> None:
-        """Begin the chosen episodes again, or all of them. Under priors each draws its own truth."""
-        rows = slice(None) if which is None or which.all() else which
-        state, start = self.state, self.start
-        _fill(state.left, rows, start.left[0])
-        _fill(self.observation, rows, self._first)
-        state.period[rows], state.budget[rows] = start.period[0], start.budget[0]
-        self.found[rows], self.done[rows] = 0, False
-        if self.problem.hidden:
-            state.tests[rows], state.exposure[rows] = start.tests, start.exposure
-            histories = zip(self.problem.defects - start.left[0], start.tests[0], start.exposure[0], strict=True)
-            count = len(self.done[rows])
-            for i, (belief, history) in enumerate(zip(beliefs(self.problem), histories, strict=True)):
-                self.left[rows, i], self.rate[rows, i] = belief.sample(rng.random(count), *history)
+    def reliabilities(self, rows: Rows = ALL) -> Floats:
+        """(episodes, modules): each module's true reliability."""
+        raise NotImplementedError
 
     def advance(self, actions: Ints, luck: Floats) -> int:
         """One period of every episode that is not done. Returns how many end with it.
 
         The int64 actions must be in range, and `luck` must hold `draws` uniform numbers.
         """
-        rows = self.testing(actions) if self.problem.hidden else None
-        if len(actions) <= _INTERPRETED:
-            ended = process.advance(actions.tolist(), luck.tolist(), *self.arguments)
-        else:
-            ended = process.compiled_advance()(actions, luck, *self.arguments)
-        if rows is not None:
-            cells = rows, actions[rows]
-            self.state.left[cells] -= self.found[rows]
-            self.state.tests[cells] += 1
-            self.state.exposure[cells] += self.problem.defects[cells[1]] - self.state.left[cells]
-        return ended
+        return self._play(actions, luck)
+
+    def apply(self, actions: Ints, found: Ints, removed: Ints) -> int:
+        """`advance`, with the outcome of each test given. It is ignored where no test runs."""
+        self.found[:], self.removed[:] = found, removed
+        return self._play(actions, _NO_LUCK)
+
+    def _play(self, actions: Ints, luck: Floats) -> int:
+        if len(self.done) <= kernels.SMALL_BATCH:
+            return kernels.advance(*self._arguments, actions.tolist(), luck.tolist())
+        return kernels.compiled(kernels.advance)(*self._arguments, actions, luck)
+
+    @cached_property
+    def _arguments(self) -> tuple[kernels.Batch, kernels.Rules]:
+        state = self.state
+        cells = self.left, self.rate, state.left, state.tests, state.exposure, self.observation
+        episodes = self.horizon, state.period, state.budget, self.found, self.removed, self.done
+        batch, rules = kernels.Batch._make(array.reshape(-1) for array in (*cells, *episodes)), self.rules()
+        return (_viewed(batch), _viewed(rules)) if len(self.done) <= kernels.SMALL_BATCH else (batch, rules)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_arguments"}  # views do not survive a copy
+
+    def observe(self) -> Floats:
+        return self.observation.copy()
+
+    def expected(self, rows: Rows = ALL) -> Floats:
+        """`reliabilities`, as far as the tester knows."""
+        return self.reliabilities(rows)
+
+    def expected_at(self, cells: Ints, modules: Ints) -> Floats:
+        """`expected` for one module of each episode. `cells` has their places in a flat (episodes, modules) array."""
+        logs = self.log_misses.take(modules if self.log_misses.ndim == 1 else cells)
+        logs *= self.left.take(cells)
+        return np.exp(logs, out=logs)
+
+    def deliver(self, rows: Rows = ALL, r: Floats | None = None) -> tuple[Floats, Floats]:
+        """What these episodes deliver, and the worst profile that gives it. r is by default the truth."""
+        r = self.reliabilities(rows) if r is None else r
+        worst = self.worst(r, rows)
+        return np.einsum("ni,ni->n", worst, r), worst
+
+
+class Episodes(Arrays):
+    """n episodes of one problem, from its beginning or from the one state `start`."""
+
+    def __init__(self, problem: Problem, n: int, start: State | None = None) -> None:
+        self.problem = problem
+        self.start = State.initial(problem) if start is None else start
+        self._first = observe(problem, self.start)
+        state = self.start[np.zeros(n, int)]
+        left = state.left.copy() if problem.hidden else state.left
+        rate, observation = np.tile(problem.detection, (n, 1)), np.tile(self._first, (n, 1))
+        super().__init__(state, left, rate, observation, np.full(n, problem.horizon))
+        self.draws, self.log_misses = n * process.luck_needed(problem), log_miss(problem.triggers)
+
+    @cached_property
+    def usage(self) -> Floats | None:  # type: ignore[override]
+        return self.problem.profile.nominal if self.problem.profile.known else None
+
+    @cached_property
+    def box(self) -> tuple[Floats, Floats] | None:  # type: ignore[override]
+        profile = self.problem.profile
+        return (np.array([profile.lower]), np.array([profile.upper])) if type(profile) is Interval else None
+
+    def rules(self) -> kernels.Rules:
+        return _rules(self.problem)
+
+    def restart(self, rng: np.random.Generator, rows: Rows = ALL, start: State | None = None) -> None:
+        """Begin these episodes again. Under priors each draws its own truth.
+
+        `start` is one state or one for each of the n episodes, in place of the usual one.
+        """
+        problem, state = self.problem, self.state
+        start, first = (self.start, self._first) if start is None else (start, observe(problem, start))
+        for array, values in zip(vars(state).values(), vars(start).values(), strict=True):
+            fill(array, rows, values)
+        fill(self.observation, rows, first)
+        self.found[rows], self.done[rows] = 0, False
+        if problem.hidden and len(start) == 1:
+            self.left[rows], self.rate[rows] = process.draw_truth(problem, start, rng, len(self.done[rows]))
+        elif problem.hidden:
+            for e in np.arange(len(start))[rows]:
+                self.left[e], self.rate[e] = process.draw_truth(problem, start[e : e + 1], rng, 1)
 
     def testing(self, actions: Ints) -> Ints:
         """The episodes in which these actions would run a test."""
         rows = np.flatnonzero(~self.done & (actions < len(self.problem.modules)))
-        if self.problem.budget is None:
-            return rows
-        return rows[self.problem.costs[actions[rows]] <= self.state.budget[rows]]
+        return rows[self.problem.charges[actions[rows]] <= self.state.budget[rows]]
 
-    def observe(self) -> Floats:
-        return observe(self.problem, self.state) if self.problem.hidden else self.observation.copy()
+    def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
+        return self.problem.profile.worst(r)
 
-    def reliabilities(self, rows: Any = slice(None)) -> Floats:
-        """(episodes, modules): each module's true reliability."""
+    def reliabilities(self, rows: Rows = ALL) -> Floats:
         if self.problem.hidden_rates:
-            return module_reliability(self.left[rows], self.rate[rows])
+            return module_reliability(self.left[rows], self.problem.trigger_given(self.rate[rows]))
         left = self.left[rows]
-        logs = left * self._log_misses[: len(left)]
+        logs = left * self._tiled_log_misses[: len(left)]
         return np.exp(logs, out=logs)
 
     @cached_property
-    def _log_misses(self) -> Floats:
-        """log(1 − θ), kept finite, in a row for each episode: a short last axis broadcasts slowly."""
-        with np.errstate(divide="ignore"):
-            return np.tile(np.maximum(np.log1p(-self.problem.detection), -1e3), (len(self.done), 1))
+    def _tiled_log_misses(self) -> Floats:
+        """A row for each episode, since a short last axis broadcasts slowly."""
+        return np.tile(self.log_misses, (len(self.done), 1))
 
-    def deliver(self, rows: Any = slice(None)) -> tuple[Floats, Floats]:
-        """The delivered reliability of these episodes, and the worst profile that gives it."""
-        r = self.reliabilities(rows)
-        worst = self.problem.profile.worst(r)
-        return np.einsum("ni,ni->n", worst, r), worst
+    def expected(self, rows: Rows = ALL) -> Floats:
+        if not self.problem.hidden:
+            return self.reliabilities(rows)
+        return self._posterior.of_all(self.state[rows])
+
+    def expected_at(self, cells: Ints, modules: Ints) -> Floats:
+        if not self.problem.hidden:
+            return super().expected_at(cells, modules)
+        return self._posterior.of_cells(self.state, cells, modules)
+
+    @cached_property
+    def _posterior(self) -> PosteriorCache:
+        return PosteriorCache(self.problem)
 
 
-def _fill(array: Any, rows: Any, row: Any) -> None:
-    """array[rows] = row, for all rows or a mask, without broadcasting along a short last axis."""
-    if isinstance(rows, slice):
-        array[:] = row[None].repeat(len(array), axis=0)
-    else:
-        item = f"V{row.nbytes}"
-        array.view(item)[rows] = row.view(item)
+def fill(array: NDArray[Any], rows: Rows, values: NDArray[Any]) -> None:
+    """array[rows] = values[rows], where `values` may also be one row for all."""
+    if len(values) > 1:
+        array[rows] = values[rows]
+    elif array.ndim == 1 or not array.size:
+        array[rows] = values[0]
+    else:  # as one item a row: NumPy broadcasts slowly along a short last axis
+        row = np.ascontiguousarray(values, array.dtype).view(f"V{array[0].nbytes}")
+        array.view(row.dtype)[:, 0][rows] = row[0, 0]
+
+
+@lru_cache(maxsize=16)
+def _rules(problem: Problem) -> kernels.Rules:
+    m, used = len(problem.modules), 1
+    starts, rows = np.full(m, -1), [np.zeros((1, kernels.BUCKETS), np.uint8)]
+    for i, (most, rate) in enumerate(zip(problem.defects, problem.detection, strict=True)):
+        if not problem.hidden_rates and most < kernels.UNSURE and used + most < _GUIDE_ROWS:
+            starts[i] = used * kernels.BUCKETS
+            rows.append(kernels.guide_rows(most, rate))
+            used += most + 1
+    return kernels.Rules(
+        defects=problem.defects.copy(),  # to the compiler, a read-only array is another type
+        fix=problem.fixes.copy(),
+        charge=problem.charges.copy(),
+        guide_start=starts,
+        guide=np.concatenate(rows).ravel(),
+        least_charge=problem.least_charge,
+        first_budget=problem.first_budget,
+        longest=problem.horizon,
+        spacing=1,
+        clock=m * (1 + problem.hidden + problem.hidden_rates),
+    )
+
+
+def _viewed(arguments: T) -> T:
+    """Python indexes a memoryview much faster than an array."""
+    return arguments._make(x.data if isinstance(x, np.ndarray) else x for x in arguments)

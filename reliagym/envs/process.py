@@ -1,110 +1,82 @@
-"""The testing process, stated once.
+"""The testing process, for one episode.
 
-`advance` is plain Python on flat arrays. The single environment runs it as it stands, and batches run it
-compiled. It takes its randomness as uniform numbers, so that policies can be given the same luck.
+In each period the tester picks a module. A test finds each of its defects with the detection rate, and each
+defect found is removed with the chance of a fix. The single environments run this file; kernels.py is the same
+process for a batch, and a test holds the two equal. Chance enters only as uniform numbers, the luck, so that
+policies can be given the same.
 """
 
-import math
-from functools import cache
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from reliagym.model.binomial import survival_matrix
-from reliagym.support.arrays import Ints
-
-BUCKETS = 512
-UNSURE = 255
-
-
-def advance(
-    actions: Any,  # by episode
-    luck: Any,  # by episode: a uniform number for the finds; then, with imperfect fixes, one for the fixes
-    left: Any,  # by episode and module: the defects really there
-    rate: Any,  # by episode and module: the true detection rate
-    period: Any,  # by episode, like the next three
-    budget: Any,
-    found: Any,
-    done: Any,
-    observation: Any,  # by episode and entry; laid out as for a problem without priors
-    most: Any,  # by module, like the next three: the defects at the start, at least 1
-    fix: Any,
-    cost: Any,  # all 0 where there is no budget
-    guide_start: Any,  # where the module's rows begin in `guide`, or −1
-    guide: Any,
-    horizon: int,
-    first_budget: int,  # at least 1; 0 where there is none
-    cheapest: int,
-) -> int:
-    """Play one period of every episode that is not done, in place. Returns how many end with it."""
-    n, m, ended = len(actions), len(cost), 0
-    width = m + 2 if first_budget else m + 1
-    for e in range(n):
-        found[e] = 0
-        if done[e]:
-            continue
-        i = actions[e]
-        if not 0 <= i < m:  # release now, which uses no period; as a range, it spares the compiler checks
-            done[e] = True
-            ended += 1
-            continue
-        if cost[i] <= budget[e]:  # a dearer test only wastes the period
-            cell = e * m + i
-            x, u, row = left[cell], luck[e], guide_start[i]
-            hits = UNSURE if row < 0 else guide[row + x * BUCKETS + int(u * BUCKETS)]
-            if hits == UNSURE:
-                hits = binomial_quantile(x, rate[cell], u)
-            found[e] = hits
-            x -= hits if fix[i] == 1.0 else binomial_quantile(hits, fix[i], luck[n + e])
-            left[cell] = x
-            observation[e * width + i] = x / most[i]
-            if first_budget:
-                budget[e] -= cost[i]
-                observation[e * width + m + 1] = budget[e] / first_budget
-        t = period[e] = period[e] + 1
-        observation[e * width + m] = (horizon - t) / horizon
-        if t == horizon or budget[e] < cheapest:
-            done[e] = True
-            ended += 1
-    return ended
+from reliagym.model.belief import beliefs
+from reliagym.model.binomial import binomial_quantile
+from reliagym.model.problem import Problem
+from reliagym.model.state import State
+from reliagym.support.arrays import Floats, Ints
 
 
-def binomial_quantile(n: int, p: float, u: float) -> int:
-    """The least k with P(Binomial(n, p) ≤ k) > u."""
-    mirrored = p > 0.5
-    if mirrored:
-        p, u = 1 - p, 1 - 2.0**-53 - u  # still below 1
-    k, mean = 0, n * p
-    if mean < 200:
-        mass = math.exp(n * math.log1p(-p))
-    else:  # under 1e-21 of the law lies below this start
-        k = int(mean - 10 * math.sqrt(mean))
-        ways = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
-        mass = math.exp(ways + k * math.log(p) + (n - k) * math.log1p(-p))
-    odds = p / (1 - p)
-    while u >= mass and k < n and (k < mean or mass > 1e-18):
-        u -= mass
-        mass *= odds * (n - k) / (k + 1)
-        k += 1
-    return n - k if mirrored else k
+class Episode:
+    """An episode from the state `start`, in which `left` and `rate` are each module's true count and rate."""
+
+    def __init__(self, problem: Problem, start: State, left: Ints, rate: Floats) -> None:
+        self.problem, self.left, self.rate = problem, left, rate
+        self.period: int = start.period.item()
+        self.budget: int = start.budget.item()
+        self.history = start[[0]] if problem.hidden else None
+        self.done = False
+
+    def step(self, action: int, luck: Sequence[float]) -> int:
+        """Play one period, and return the number of defects found."""
+        problem, found = self.problem, 0
+        if action == len(problem.modules):  # release now, which uses no period
+            self.done = True
+            return found
+        charge = problem.charges.item(action)
+        if charge <= self.budget:  # a dearer test only wastes the period
+            found, removed = self.test(action, luck)
+            self.left[action] = self.left.item(action) - removed
+            self.budget -= charge
+            if self.history is not None:
+                record(problem, self.history, action, found)
+        self.pass_period()
+        return found
+
+    def test(self, module: int, luck: Sequence[float]) -> tuple[int, int]:
+        """How many defects a test finds, and how many of those are removed."""
+        found = binomial_quantile(self.left.item(module), self.rate.item(module), luck[0])
+        fix = self.problem.modules[module].fix
+        return found, found if fix == 1 else binomial_quantile(found, fix, luck[1])
+
+    def pass_period(self) -> None:
+        self.period += 1
+        self.done = self.period == self.problem.horizon or self.budget < self.problem.least_charge
+
+    @property
+    def state(self) -> State:
+        """What the tester knows, as a batch of one."""
+        period, budget, known = np.array([self.period]), np.array([self.budget]), self.history
+        if known is None:
+            return State(self.left[None].copy(), period, budget, *np.zeros((2, 1, 0), np.int64))
+        return State(known.left.copy(), period, budget, known.tests.copy(), known.exposure.copy())
 
 
-def guide_rows(most: int, rate: float) -> Ints:
-    """G[x, b]: `binomial_quantile(x, rate, u)` for every u in bucket b, or UNSURE where it varies."""
-    edges = np.linspace(0, 1, BUCKETS + 1)
-    rows = np.empty((most + 1, BUCKETS), np.uint8)
-    for x, survivors in enumerate(survival_matrix(most, rate)):
-        steps = np.cumsum(survivors[x:0:-1])
-        low, high = np.searchsorted(steps, edges[:-1] - 1e-12), np.searchsorted(steps, edges[1:] + 1e-12)
-        rows[x] = np.where(low == high, low, UNSURE)
-    return rows
+def record(problem: Problem, history: State, module: int, found: int) -> None:
+    """Under priors the tester never sees the truth, only the tests and their finds."""
+    history.left[0, module] -= found
+    history.tests[0, module] += 1
+    history.exposure[0, module] += problem.defects[module] - history.left[0, module]
 
 
-@cache
-def compiled_advance() -> Any:
-    from numba.extending import register_jitable
+def draw_truth(problem: Problem, known: State, rng: np.random.Generator, n: int) -> tuple[Ints, Floats]:
+    """(n, modules) twice: the defects left and the rates, drawn from the posterior in the one state `known`."""
+    histories = zip(problem.shown(known.left[0]), known.tests[0], known.exposure[0], strict=True)
+    drawn = (belief.sample(rng.random(n), *each) for belief, each in zip(beliefs(problem), histories, strict=True))
+    left, rate = zip(*drawn, strict=True)
+    return np.stack(left, axis=1), np.stack(rate, axis=1)
 
-    from reliagym.support.compiler import jit
 
-    register_jitable(error_model="numpy")(binomial_quantile)
-    return jit(advance)
+def luck_needed(problem: Problem) -> int:
+    """The uniform numbers that a period takes: one for the finds, and one more where fixes can fail."""
+    return 1 if problem.fixes.min() == 1 else 2

@@ -2,11 +2,12 @@
 
 import gymnasium as gym
 
-from reliagym.envs.interface import HIDDEN_ID, VISIBLE_ID
+from reliagym.envs.interface import HIDDEN_ID, RANDOM_ID, VISIBLE_ID
 
 
 def register() -> None:
-    for env_id, name in ((VISIBLE_ID, "SoftwareTesting"), (HIDDEN_ID, "SoftwareTestingHidden")):
+    for env_id in (VISIBLE_ID, HIDDEN_ID, RANDOM_ID):
+        name = env_id.removesuffix("-v0")
         if env_id not in gym.registry:
             gym.register(
                 env_id,

@@ -1,13 +1,15 @@
 """A state as text or as a picture. Neither shows more than the tester knows."""
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
+from reliagym.support.arrays import Ints
 from reliagym.support.text import printable
+
+Frame = str | NDArray[np.uint8] | None
 
 _BAR = 20  # characters
 _WIDTH, _HEIGHT, _MARGIN = 480, 320, 16
@@ -15,15 +17,15 @@ _TRACK, _TIME, _MONEY = (228, 228, 228), (0, 114, 178), (0, 158, 115)
 _LEFT, _FOUND = (213, 94, 0), (204, 121, 167)
 
 
-def render(mode: str | None, problem: Problem, state: State) -> Any:
+def render(mode: str | None, problem: Problem, state: State) -> Frame:
     if mode is None:
         gym.logger.warn("render() does nothing unless the environment is made with a render_mode")
         return None
-    counts = problem.defects - state.left[0] if problem.hidden else state.left[0]
-    return (_text if mode == "ansi" else _picture)(problem, state, counts)
+    counts = problem.shown(state.left[0])
+    return _text(problem, state, counts) if mode == "ansi" else _picture(problem, state, counts)
 
 
-def _text(problem: Problem, state: State, counts: Any) -> str:
+def _text(problem: Problem, state: State, counts: Ints) -> str:
     from rich.cells import cell_len, set_cell_size
 
     budget = "" if problem.budget is None else f", budget {state.budget[0]} of {problem.budget}"
@@ -37,7 +39,7 @@ def _text(problem: Problem, state: State, counts: Any) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _picture(problem: Problem, state: State, counts: Any) -> Any:
+def _picture(problem: Problem, state: State, counts: Ints) -> NDArray[np.uint8]:
     """Each module's defects left (under priors, found), above bars for the periods and the budget left."""
     image = np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
     plot = image[_MARGIN : -4 * _MARGIN, _MARGIN:-_MARGIN]

@@ -1,71 +1,73 @@
-"""How the return is paid out over the steps."""
+"""How the return is paid out over the steps.
+
+A step's reward is the rise in a potential, less the delay cost. The potential is 0 at the beginning. During the
+episode it is `midway` of what releasing now would deliver, as far as the tester knows, so that no reward before
+the last gives a hidden truth away. At the end it is `final` of what was delivered.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import ClassVar, Literal, get_args
 
 import numpy as np
 
-from reliagym.envs.episodes import Episodes
+from reliagym.envs.episodes import Rows
 from reliagym.model import checks
 from reliagym.model.belief import expected_reliability
-from reliagym.model.binomial import log_factorials
+from reliagym.model.binomial import log_survival
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import module_reliability
-from reliagym.model.utilities import Exponential
-from reliagym.support.arrays import Floats, log_sum_exp
+from reliagym.model.reliability import all_miss, module_reliability
+from reliagym.model.state import State
+from reliagym.model.utilities import Exponential, Utility
+from reliagym.support.arrays import Floats, Ints, log_sum_exp
+
+RewardName = Literal["terminal", "shaped"]
 
 _SATURATED = 2.0  # multiples of γ between the least and a likely reliability
 _MOST_MAGNIFIED = 30.0  # the same; the worst return, −exp(30), must fit in float32 even when squared
 _SHARE = 0.8  # of the tests that the anchor counts: random testing does worse than an even split
 _MOST_SUMMED = 2000  # defects in a module; with more, the mean stands for the distribution
+_TERMS = 2**16  # of those sums at a time, which stay in the cache
+_OPEN_UNIT = 1e-300, 1 - 1e-16  # chances whose logarithm, and whose complement's, is finite
 
 
-class Terminal:
-    """The return itself: the delay cost for each period used, and the utility on the last step.
+@dataclass
+class Reward:
+    """The terminal reward, which is the return itself: the utility on the last step, and the delay on each."""
 
-    A step's reward is the rise in a potential, less the delay. The potential starts at 0, is `midway`
-    during the episode and `final` at its end.
-    """
+    dense: ClassVar[bool] = False  # whether `midway` is ever other than 0
+    utility: Utility
+    delay: float
 
-    dense = False
+    def midway(self, reliability: Floats) -> Floats:
+        return np.zeros_like(reliability)
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.delay = problem, problem.delay_cost
+    def final(self, reliability: Floats) -> Floats:
+        return self.utility(reliability)
 
-    def midway(self, episodes: Episodes) -> Floats:
-        return np.zeros(len(episodes.done))
-
-    def final(self, reliability: Any) -> Any:
-        return self.problem.utility(reliability)
+    def of(self, rows: Rows) -> "Reward":
+        """The reward of these episodes of a batch."""
+        return self
 
 
-class Shaped(Terminal):
-    """The potential is the utility of releasing now, moved to start at 0 and scaled to stay within ±1.
-
-    Under priors it rests on the posterior, so that no reward before the last gives the truth away.
-    """
+@dataclass
+class Shaped(Reward):
+    """The potential is the utility of releasing now, moved to start at 0 and scaled to stay within ±1."""
 
     dense = True
+    least: float | Floats  # that can be delivered, which under priors lies below the start
+    weight: float = 1.0
+    start: float = 0.0
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        # The scale runs from the least that can be delivered, which under priors lies below the start.
-        self.least = problem.least_reliability()
-        self.weight, self.start = 1.0, 0.0
-        if self.delay:
-            span = float(problem.utility(1.0) - problem.utility(self.least))
-            total = span + self.delay * problem.horizon
-            self.weight, self.delay = span / total, self.delay / total
-        self.start = float(self.midway(Episodes(problem, 1))[0])
+    def midway(self, reliability: Floats) -> Floats:
+        return self.final(reliability)
 
-    def midway(self, episodes: Episodes) -> Floats:
-        return self.final(_reliability_now(episodes))
-
-    def final(self, reliability: Any) -> Any:
-        return self.weight * self.problem.utility.gain(reliability, self.least) - self.start
+    def final(self, reliability: Floats) -> Floats:
+        return self.weight * self.utility.gain(reliability, self.least) - self.start
 
 
-class Magnified(Terminal):
+@dataclass
+class Magnified(Reward):
     """Shaping for a γ so small that the utility has all but reached 1 wherever an episode is likely to end.
 
     The return is 1 − exp(−(R − anchor)/γ), which spreads out the likely endings; a rare bad one lies far
@@ -73,54 +75,97 @@ class Magnified(Terminal):
     """
 
     dense = True
+    least: float | Floats
+    first: float | Floats  # the reliability at the beginning
+    anchor: float | Floats
 
-    def __init__(self, problem: Problem, anchor: float) -> None:
-        super().__init__(problem)
-        self.anchor, self.start = anchor, float(_reliability_now(Episodes(problem, 1))[0])
-        self.span = 1 - problem.least_reliability()
+    def midway(self, reliability: Floats) -> Floats:
+        return 2 * (reliability - self.first) / (1 - self.least)
 
-    def midway(self, episodes: Episodes) -> Floats:
-        return 2 * (_reliability_now(episodes) - self.start) / self.span
-
-    def final(self, reliability: Any) -> Any:
-        return self.problem.utility(reliability - self.anchor)
+    def final(self, reliability: Floats) -> Floats:
+        return self.utility(reliability - self.anchor)
 
 
-def _shaped(problem: Problem) -> Terminal:
+@dataclass
+class ShapedEach(Reward):
+    """For episodes that have a problem each: every one is shaped as its problem is. The arrays are the batch's own."""
+
+    dense = True
+    least: Floats
+    anchor: Floats  # NaN where the problem is not magnified
+
+    def midway(self, reliability: Floats) -> Floats:
+        return self._either(lambda reward: reward.midway(reliability))
+
+    def final(self, reliability: Floats) -> Floats:
+        return self._either(lambda reward: reward.final(reliability))
+
+    def _either(self, potential: Callable[[Reward], Floats]) -> Floats:
+        shaped = potential(Shaped(self.utility, self.delay, self.least))
+        if not isinstance(self.utility, Exponential):
+            return shaped
+        with np.errstate(divide="ignore", invalid="ignore"):  # a problem with no defect is not magnified
+            magnified = potential(Magnified(self.utility, self.delay, self.least, self.least, self.anchor))
+        return np.where(np.isnan(self.anchor), shaped, magnified)
+
+    def of(self, rows: Rows) -> Reward:
+        return ShapedEach(self.utility, self.delay, self.least[rows], self.anchor[rows])
+
+
+def is_shaped(name: RewardName) -> bool:
+    return checks.choice("reward", name, get_args(RewardName)) == "shaped"
+
+
+def make_reward(name: RewardName, problem: Problem) -> Reward:
+    utility, delay = problem.utility, problem.delay_cost
+    if not is_shaped(name):
+        return Reward(utility, delay)
+    least = first = problem.least_reliability()
+    if problem.hidden:
+        first = problem.profile.reliability(expected_reliability(problem, State.initial(problem))).item()
     # With release, an untrained agent often stops at once, and the bad endings are not rare.
-    if isinstance(problem.utility, Exponential) and problem.release is None:
-        gamma, least = problem.utility.gamma, problem.least_reliability()
-        if (lead := (_even_split(problem, gamma) - least) / gamma) > _SATURATED:
-            return Magnified(problem, least + gamma * min(lead, _MOST_MAGNIFIED))
-    return Shaped(problem)
+    if isinstance(utility, Exponential) and problem.release is None:
+        anchor = float(anchors(utility.gamma, least, _even_split_of(problem, utility.gamma)))
+        if not np.isnan(anchor):
+            return Magnified(utility, delay, least, first, anchor)
+    weight = 1.0
+    if delay:
+        span = float(utility(1.0) - utility(least))
+        total = span + delay * problem.horizon
+        weight, delay = span / total, delay / total
+    return Shaped(utility, delay, least, weight, weight * float(utility.gain(first, least)))
 
 
-REWARDS: dict[str, Callable[[Problem], Terminal]] = {"terminal": Terminal, "shaped": _shaped}
+def anchors(gamma: float, least: float | Floats, likely: Floats) -> Floats:
+    """`Magnified.anchor` for each problem with this least and this likely reliability; NaN where γ is not so small."""
+    lead = (likely - least) / gamma
+    return np.where(lead > _SATURATED, least + gamma * np.minimum(lead, _MOST_MAGNIFIED), np.nan)
 
 
-def make_reward(name: str, problem: Problem) -> Terminal:
-    return REWARDS[checks.choice("reward", name, REWARDS)](problem)
+def even_split(
+    gamma: float,
+    defects: Ints,
+    trigger: Floats,
+    removal: Floats,
+    tests: float | Floats,
+    worst: Callable[[Floats], Floats],
+) -> Floats:
+    """A low estimate of the certainty equivalent of giving each module, along the last axis, this many tests."""
+    stays = np.clip(all_miss(_SHARE * tests, removal), *_OPEN_UNIT)
+    means = module_reliability(defects, trigger * stays)
+    shares = worst(means)
+    sure = shares * means  # the exponential utility makes it a sum over the modules
+    cells = np.flatnonzero((defects > 0) & (defects <= _MOST_SUMMED))
+    left = np.arange(defects.take(cells).max(initial=0) + 1)
+    for part in np.array_split(cells, len(cells) * len(left) // _TERMS + 1):
+        n, stay, phi, p = (x.take(part)[:, None] for x in (defects, stays, trigger, shares))
+        chances = log_survival(n, n - left, stay)  # by symmetry, since 1 − stay would round
+        sure.flat[part] = -gamma * log_sum_exp(chances - p * module_reliability(left, phi) / gamma, axis=1)
+    return sure.sum(axis=-1)
 
 
-def _reliability_now(episodes: Episodes) -> Floats:
-    problem = episodes.problem
-    r = expected_reliability(problem, episodes.state) if problem.hidden else episodes.reliabilities()
-    return problem.profile.reliability(r)
-
-
-def _even_split(problem: Problem, gamma: float) -> float:
-    """A low estimate of the certainty equivalent of testing every module equally often."""
-    tests, rates = float(problem.horizon), problem.highest_detection
-    if problem.budget is not None:
-        tests = min(tests, problem.budget / max(problem.costs.mean(), 1e-9))
-    stays = np.clip(module_reliability(_SHARE * tests / len(rates), rates * problem.fixes), 1e-300, 1 - 1e-16)
-    means = module_reliability(problem.defects, rates * stays)
-    factorials, total = log_factorials(min(int(problem.defects.max()), _MOST_SUMMED)), 0.0
-    for p, n, rate, stay, mean in zip(problem.profile.worst(means), problem.defects, rates, stays, means, strict=True):
-        if n > _MOST_SUMMED:
-            total += p * mean
-            continue
-        x = np.arange(n + 1)
-        chances = factorials[n] - factorials[x] - factorials[n - x] + x * np.log(stay) + (n - x) * np.log1p(-stay)
-        total -= gamma * log_sum_exp(chances - p * module_reliability(x, rate) / gamma)
-    return float(total)
+def _even_split_of(problem: Problem, gamma: float) -> Floats:
+    rates, charge = problem.highest_detection, problem.charges.mean()
+    tests = min(problem.horizon, problem.first_budget / charge) if charge else problem.horizon
+    trigger, removal = problem.trigger_given(rates), rates * problem.fixes
+    return even_split(gamma, problem.defects, trigger, removal, tests / len(rates), problem.profile.worst)

@@ -1,11 +1,20 @@
 """Seeded random problems."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from reliagym.model import checks, limits
 from reliagym.model.problem import Problem
+from reliagym.model.utilities import Utility
+from reliagym.support.arrays import Floats, Ints
+
+UtilityLike = Utility | str | Mapping[str, Any] | Callable[[Any], Any]
+
+DEFECTS, DETECTION = (5, 40), (0.03, 0.3)
+USAGE_SHAPE = 2.0  # of the Dirichlet law of the usage shares: uneven, but seldom near 0
+LAST_SEED = 2**32 - 1  # that NumPy's RandomState takes
 
 
 def random_problem(
@@ -13,29 +22,52 @@ def random_problem(
     seed: int = 0,
     *,
     horizon: int | None = None,
-    defects: tuple[int, int] = (5, 40),
-    detection: tuple[float, float] = (0.03, 0.3),
+    defects: Sequence[int] = DEFECTS,
+    detection: Sequence[float] = DETECTION,
     uncertainty: float = 0.0,
-    utility: Any = "linear",
+    utility: UtilityLike = "linear",
 ) -> Problem:
-    """A problem with counts and rates uniform in the given ranges, and 5 periods a module by default.
+    """Make up a problem. The same arguments give the same problem in every version.
 
-    Usage shares are Dirichlet(2). With an `uncertainty` of 0.3, each is known only to within ±30%.
+    Args:
+        modules: The number of modules. Their usage shares are drawn from a Dirichlet(2) law.
+        seed: Which problem to make.
+        horizon: The number of periods; by default 5 for each module.
+        defects: The least and the most defects in a module. Each count is uniform between them.
+        detection: The lowest and the highest detection rate. Each rate is uniform between them, to four decimals.
+        uncertainty: How well the usage is known. With 0.3, each share may be off by 30% of itself.
+        utility: The utility, as `Problem` takes it.
+
+    Returns:
+        The problem.
+
+    Examples:
+        >>> problem = rg.random_problem(4, seed=1, uncertainty=0.3)
+        >>> problem.horizon, problem.profile.kind
+        (20, 'interval')
     """
     m = checks.whole("modules", modules, 1, limits.MODULES)
     spread = checks.number("uncertainty", uncertainty, 0, 1)
     fewest, most = sorted(checks.whole("defects", x) for x in checks.items("defects", defects, 2, "end"))
     rates = sorted(checks.number("detection", x, 0, 1) for x in checks.items("detection", detection, 2, "end"))
     # NumPy promises to keep RandomState's streams, so a seed names one problem for good.
-    rng = np.random.RandomState(checks.whole("seed", seed, 0, 2**32 - 1))
+    rng = np.random.RandomState(checks.whole("seed", seed, 0, LAST_SEED))
     counts = rng.randint(fewest, most + 1, m)
     thetas = np.clip(rng.uniform(rates[0], rates[1], m).round(4), rates[0], rates[1])
-    usage = np.ceil(1000 * rng.gamma(2.0, size=m))
-    p = usage / usage.sum()
-    interval = {"kind": "interval", "lower": p * (1 - spread), "upper": np.minimum(p * (1 + spread), 1)}
-    return Problem(
-        5 * m if horizon is None else horizon,
-        [{"defects": x, "detection": theta} for x, theta in zip(counts, thetas, strict=True)],
-        interval if spread else p,
-        utility,
-    )
+    usage = np.ceil(1000 * rng.gamma(USAGE_SHAPE, size=m))
+    box = usage_box(usage / usage.sum(), spread)
+    return assemble(5 * m if horizon is None else horizon, counts, thetas, box, utility)
+
+
+def usage_box(shares: Floats, uncertainty: float) -> tuple[Floats, Floats]:
+    """The lowest and the highest that these shares can be."""
+    return shares * (1 - uncertainty), np.minimum(shares * (1 + uncertainty), 1)
+
+
+def assemble(
+    horizon: int, defects: Ints, detection: Floats, box: tuple[Floats, Floats], utility: UtilityLike
+) -> Problem:
+    lower, upper = box
+    pairs = zip(defects.tolist(), detection.tolist(), strict=True)
+    profile = lower if np.array_equal(lower, upper) else {"kind": "interval", "lower": lower, "upper": upper}
+    return Problem(horizon, [{"defects": x, "detection": theta} for x, theta in pairs], profile, utility)

@@ -1,5 +1,6 @@
 """The law of the defects that survive one test."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -8,6 +9,30 @@ from numpy.typing import ArrayLike
 from reliagym.support.arrays import Floats, Ints, frozen, log
 
 _UNDERFLOW = 1e-300  # below this, an entry of the matrix has lost digits
+_BELOW_ONE = 1 - 2.0**-53  # the largest uniform number
+_LARGE_MEAN = 200  # from here on, the walk from 0 is long and its first chance nears underflow
+_REACH = 10  # standard deviations: under 1e-21 of the law lies further below the mean
+_NEGLIGIBLE = 1e-18  # a chance far below the spacing of uniform numbers
+
+
+def binomial_quantile(n: int, p: float, u: float) -> int:
+    """The least k with P(Binomial(n, p) ≤ k) > u, so a uniform u gives a draw. Numba can compile it as it stands."""
+    mirrored = p > 0.5
+    if mirrored:
+        p, u = 1 - p, _BELOW_ONE - u
+    k, mean = 0, n * p
+    if mean < _LARGE_MEAN:
+        mass = math.exp(n * math.log1p(-p))
+    else:
+        k = int(mean - _REACH * math.sqrt(mean))
+        ways = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+        mass = math.exp(ways + k * math.log(p) + (n - k) * math.log1p(-p))
+    odds = p / (1 - p)
+    while u >= mass and k < n and (k < mean or mass > _NEGLIGIBLE):
+        u -= mass
+        mass *= odds * (n - k) / (k + 1)
+        k += 1
+    return n - k if mirrored else k
 
 
 def survival_matrix(most: int, removal: ArrayLike, precision: type = np.longdouble) -> Floats:

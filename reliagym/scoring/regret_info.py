@@ -4,6 +4,9 @@ from typing import Any
 
 import gymnasium as gym
 
+from reliagym.envs.interface import UNKNOWN, Info
+from reliagym.envs.single import SoftwareTestingEnv
+from reliagym.model.state import State
 from reliagym.oracle.optimum import solve
 from reliagym.oracle.solution import Solution
 from reliagym.support.errors import ProblemError
@@ -17,35 +20,56 @@ class RegretInfo(gym.Wrapper, gym.utils.RecordConstructorArgs):
       optimal value less the policy's;
     - `certainty_equivalent_regret`: the same as a sure reliability, which a small γ does not round to 0.
 
-    `next_optimal_action`, also in the `info` of a reset, is for the state just observed. Pass a `solution`
-    to share one between environments.
+    `next_optimal_action`, also in the `info` of a reset, is for the state just observed. If the environment was
+    made with `uniform_info=True`, all four are always there: a reset has no regret, and an action that does not
+    exist is −1.
+
+    Args:
+        env: A single environment of one problem.
+        solution: That problem's solution, to share one between environments. By default it is solved here.
+
+    Examples:
+        >>> env = rg.RegretInfo(gym.make("SoftwareTesting-v0"))
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step(info["next_optimal_action"])[4]["regret"]
+        0.0
     """
 
     def __init__(self, env: gym.Env, solution: Solution | None = None) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, solution=solution, _disable_deepcopy=True)
+        gym.utils.RecordConstructorArgs.__init__(self)  # a spec with the solution in it could not be stored
         gym.Wrapper.__init__(self, env)
-        problem = getattr(env.unwrapped, "problem", None)
-        if problem is None or (solution is not None and solution.problem != problem):
+        inner = env.unwrapped
+        if isinstance(inner, SoftwareTestingEnv) and inner.family:
+            raise ProblemError("RegretInfo needs one problem, not a family: evaluate(family, policy) scores those")
+        if not isinstance(inner, SoftwareTestingEnv) or (solution is not None and solution.problem != inner.problem):
             raise ProblemError("RegretInfo needs a reliagym environment, and a solution of that very problem")
-        self.solution = solution or solve(problem)
-        self._state = env.unwrapped._episode.state  # type: ignore[attr-defined]
+        self.solution, self._uniform = solution or solve(inner.problem), inner.uniform_info
+
+    def _state(self) -> State:
+        return self.unwrapped.state  # type: ignore[attr-defined]
 
     def _best(self) -> int:
-        return int(self.solution._rule.table(self._state.stage())[tuple(self._state.left[0])])
+        state = self._state()
+        return int(self.solution._rule.table(state.stage())[tuple(state.left[0])])
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """The environment's reset, with `next_optimal_action`."""
         observation, info = self.env.reset(seed=seed, options=options)
+        if self._uniform:
+            info = info | {"optimal_action": UNKNOWN, "regret": 0.0, "certainty_equivalent_regret": 0.0}
         return observation, info | {"next_optimal_action": self._best()}
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        stage, cell = self._state.stage(), tuple(self._state.left[0])
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, Info]:
+        """The environment's step, with what the action gave up."""
+        state = self._state()
         observation, reward, terminated, truncated, info = self.env.step(action)
-        induction = self.solution._rule.main
+        stage, cell = state.stage(), tuple(state.left[0])
+        induction = self.solution._rule.induction(stage)
         best, scaled_values = int(induction.best_actions(stage)[cell]), induction.q_at(stage, cell)
         scale, taken = induction.grid.scale, min(scaled_values[int(action)], scaled_values[best])
         sure = scale.certainty_equivalent(scaled_values[best]) - scale.certainty_equivalent(taken)
         regret = abs(float(scale.shortfall(taken, scaled_values[best])))
         info = info | {"optimal_action": best, "regret": regret, "certainty_equivalent_regret": float(sure)}
-        if not terminated:
-            info["next_optimal_action"] = self._best()
+        if not terminated or self._uniform:
+            info["next_optimal_action"] = UNKNOWN if terminated else self._best()
         return observation, reward, terminated, truncated, info

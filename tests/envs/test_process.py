@@ -3,8 +3,9 @@ import pytest
 from scipy import stats
 
 import reliagym as rg
-from reliagym.envs import process
+from reliagym.envs import kernels
 from reliagym.envs.episodes import Episodes
+from reliagym.model.binomial import binomial_quantile
 
 LUCK = np.append(np.random.default_rng(0).random(200), [1e-7, 1 - 1e-7])
 
@@ -12,7 +13,7 @@ LUCK = np.append(np.random.default_rng(0).random(200), [1e-7, 1 - 1e-7])
 @pytest.mark.parametrize("n", [1, 7, 254, 399, 401, 5000, 100_000])
 @pytest.mark.parametrize("p", [1e-6, 0.0019, 0.03, 0.5, 0.51, 0.97, 1 - 1e-6])
 def test_the_sampler_inverts_the_binomial_law(n, p):
-    k = np.array([process.binomial_quantile(n, p, u) for u in LUCK])
+    k = np.array([binomial_quantile(n, p, u) for u in LUCK])
     assert (stats.binom.cdf(k - 1, n, p) <= LUCK + 1e-9).all()
     assert (stats.binom.cdf(k, n, p) >= LUCK - 1e-9).all()
 
@@ -20,19 +21,19 @@ def test_the_sampler_inverts_the_binomial_law(n, p):
 @pytest.mark.parametrize("u", [0.0, 0.5, 1 - 2**-53])
 @pytest.mark.parametrize("n", [0, 1, 30, 100_000])
 def test_the_sampler_at_the_edges(n, u):
-    assert process.binomial_quantile(n, 0.0, u) == 0
-    assert process.binomial_quantile(n, 1.0, u) == n
+    assert binomial_quantile(n, 0.0, u) == 0
+    assert binomial_quantile(n, 1.0, u) == n
     for p in (0.1, 0.9):
-        assert abs(process.binomial_quantile(n, p, u) - n * p) <= min(n, 30 + 4 * n**0.5)
+        assert abs(binomial_quantile(n, p, u) - n * p) <= min(n, 30 + 4 * n**0.5)
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.1, 0.5, 0.8, 1.0])
 def test_the_guide_holds_what_the_sampler_would_give(rate):
-    rows = process.guide_rows(25, rate)
-    assert (rows == process.UNSURE).mean() < 0.05
-    for x, bucket in np.argwhere(rows != process.UNSURE):
-        ends = bucket / process.BUCKETS, (bucket + 1) / process.BUCKETS - 2**-53
-        assert {process.binomial_quantile(x, rate, u) for u in ends} == {rows[x, bucket]}
+    rows = kernels.guide_rows(25, rate)
+    assert (rows == kernels.UNSURE).mean() < 0.05
+    for x, bucket in np.argwhere(rows != kernels.UNSURE):
+        ends = bucket / kernels.BUCKETS, (bucket + 1) / kernels.BUCKETS - 2**-53
+        assert {binomial_quantile(x, rate, u) for u in ends} == {rows[x, bucket]}
 
 
 def test_compiled_and_interpreted_steps_agree_on_the_same_luck():
