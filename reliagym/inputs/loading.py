@@ -10,7 +10,7 @@ from reliagym.inputs.modules import read_modules
 from reliagym.inputs.presets import PRESETS, preset
 from reliagym.model import checks
 from reliagym.model.problem import Module, Problem
-from reliagym.support.errors import ProblemError, show, unknown
+from reliagym.support.errors import ProblemError, option, show, unknown
 from reliagym.support.output import StrPath
 
 ProblemLike = Problem | str | os.PathLike[str] | Mapping[str, Any]
@@ -27,12 +27,29 @@ _COLUMNS = {
 OVERRIDES = (*_KEYS, *_COLUMNS, "gamma")
 
 
-def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem:
-    """A `Problem` from a problem, a preset's name, a file or a dict, with some keys replaced.
+def load_problem(source: ProblemLike | None = None, **overrides: object) -> Problem:
+    """Make a problem from a preset's name, a file, a dict or another problem, with some of its keys replaced.
 
-    An override is a key of a problem file; or `names`, `defects`, `detection`, `fix` or `cost`, with
-    one entry per module; or `gamma`, for an exponential utility. With no source, overrides that give
-    the modules, the profile and the horizon stand alone, and any fewer change the preset `default`.
+    Args:
+        source: A preset's name, a problem file (TOML, JSON or YAML), a module table (CSV, TSV or xlsx), a dict in the
+            shape of a problem file, or a `Problem`. Without it, overrides that give the modules, the profile and the
+            horizon stand alone, and any fewer change the preset `default`.
+        **overrides: Any key of a problem file: `horizon`, `modules`, `profile`, `utility`, `budget` or `release`.
+            Or a list with one entry for each module: `names`, `defects`, `detection`, `fix`, `cost` or `trigger`.
+            Or `gamma`, the risk tolerance of an exponential utility. A module table needs `horizon`.
+
+    Returns:
+        The problem, which is immutable. A change made while reading, such as rescaled usage, comes as an `InputNote`.
+
+    Raises:
+        ProblemError: If the source cannot be read or is not a valid problem. The message names the field and the cause.
+
+    Examples:
+        >>> rg.load_problem("tomcat5", horizon=24).horizon
+        24
+        >>> mine = rg.load_problem(defects=[30, 20], detection=[0.1, 0.2], profile=[0.4, 0.6], horizon=15)
+        >>> rg.load_problem(mine, trigger=[0.01, None]).triggers.tolist()
+        [0.01, 0.2]
     """
     checks.table("problem", overrides, [], OVERRIDES)
     if source is None:
@@ -58,12 +75,25 @@ def load_problem(source: ProblemLike | None = None, **overrides: Any) -> Problem
 
 
 def save_problem(problem: ProblemLike, path: StrPath, comment: str | None = None) -> None:
-    """Write a file that `load_problem` reads back as an equal problem. JSON has no place for the comment."""
+    """Write a file that `load_problem` reads back as an equal problem.
+
+    Args:
+        problem: A `Problem`, or anything else that `load_problem` takes.
+        path: The file. Its extension gives the format: .toml, .json, .yaml or .yml.
+        comment: Text for the top of the file. JSON has no place for it.
+
+    Raises:
+        ProblemError: If the file cannot be written, or the problem holds a Python function, which no file can.
+
+    Examples:
+        >>> rg.save_problem("four-modules", "mine.toml", comment="Release 2")
+        >>> rg.load_problem("mine.toml") == rg.load_problem("four-modules")
+        True
+    """
     problems.write_problem(load_problem(problem).to_stored(), path, comment or "")
 
 
-def _read(path: str, has_horizon: bool) -> dict[str, Any]:
-
+def _read(path: str, has_horizon: bool) -> Mapping[str, object]:
     if os.path.splitext(path)[1].lower() in documents.FORMATS:
         return problems.read_problem(path)
     try:
@@ -73,26 +103,30 @@ def _read(path: str, has_horizon: bool) -> dict[str, Any]:
             raise ProblemError(f"{error} (only a .toml, .json or .yaml file is read as a problem file)") from None
         raise
     if not has_horizon:
-        raise ProblemError(f"{path}: a module table has no horizon; give one, as in --horizon 20 or horizon=20")
+        raise ProblemError(f"{path}: a module table has no horizon; give one, as in {option('horizon', 20)}")
     return data
 
 
-def _build(base: Mapping[str, Any], overrides: dict[str, Any]) -> Problem:
+def _build(base: Mapping[str, object], overrides: dict[str, object]) -> Problem:
     data = {**base, **{key: value for key, value in overrides.items() if key in _KEYS}}
     if "gamma" in overrides:
         if overrides.get("utility", "exponential") != "exponential":
             raise ProblemError(f"gamma cannot be given together with utility {show(overrides['utility'])}")
         data["utility"] = {"kind": "exponential", "gamma": overrides["gamma"]}
-    columns = {key: checks.items(key, overrides[key]) for key in _COLUMNS if key in overrides}
-    if columns:
-        modules = list(data["modules"]) if checks.is_list(data.get("modules")) else []
-        if {"defects", "detection"} <= columns.keys() and len(columns["defects"]) != len(modules):
-            modules = [{}] * len(columns["defects"])
-        for key, column in columns.items():
-            checks.items(key, column, len(modules))
-        for i, module in enumerate(modules):
-            keys = vars(module) if isinstance(module, Module) else module
-            if isinstance(keys, Mapping):
-                modules[i] = {**keys, **{_COLUMNS[key]: column[i] for key, column in columns.items()}}
-        data["modules"] = modules
+    if columns := {key: checks.items(key, overrides[key]) for key in _COLUMNS if key in overrides}:
+        data["modules"] = _with_columns(data.get("modules"), columns)
     return Problem.from_dict(data)
+
+
+def _with_columns(given: Any, columns: dict[str, list[object]]) -> list[object]:
+    """The modules with a key replaced in each. Another number of defects and rates describes new modules."""
+    modules = list(given) if checks.is_list(given) else []
+    if {"defects", "detection"} <= columns.keys() and len(columns["defects"]) != len(modules):
+        modules = [{}] * len(columns["defects"])
+    for key, column in columns.items():
+        checks.items(key, column, len(modules))
+    for i, module in enumerate(modules):
+        keys = vars(module) if isinstance(module, Module) else module
+        if isinstance(keys, Mapping):
+            modules[i] = {**keys, **{_COLUMNS[key]: column[i] for key, column in columns.items()}}
+    return modules

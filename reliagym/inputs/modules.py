@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from reliagym.inputs.tables.text import note
 from reliagym.inputs.tables.totals import without_totals
 from reliagym.inputs.usage import as_limits, as_shares
 from reliagym.model import limits
-from reliagym.model.profiles import parse_profile
+from reliagym.model.profiles import ProfileLike, parse_profile
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.output import StrPath
 
-_MOST_USES = 10**18
+_MOST_USES = 10**18  # in a column of usage as counts
 _RANGE = ("usage_low", "usage_high")
 _ANY_USAGE = ("usage", *_RANGE)
 _USAGE_HEADINGS = {"name": ["name", "module", "module_name"]} | {key: [key] for key in _ANY_USAGE}
@@ -33,13 +32,13 @@ _MODULES = Layout(
 )
 
 
-def read_usage(path: StrPath) -> tuple[tuple[str, ...], Any]:
+def read_usage(path: StrPath) -> tuple[tuple[str, ...], ProfileLike]:
     """The names in a table of usage, and the `profile` of a problem with those modules in that order."""
     table, names = _read(os.fspath(path), _USAGE)
     return names, _profile(table)
 
 
-def read_modules(path: str) -> dict[str, Any]:
+def read_modules(path: str) -> dict[str, object]:
     """The keys `modules` and `profile` of a problem."""
     table, names = _read(path, _MODULES)
     columns: dict[str, Sequence[object]] = {
@@ -78,7 +77,7 @@ def _read(path: str, layout: Layout) -> tuple[Table, tuple[str, ...]]:
     return table, names
 
 
-def _profile(table: Table) -> Any:
+def _profile(table: Table) -> ProfileLike:
     if "usage_low" not in table.columns:
         field = f"column {show(table.columns['usage'].heading)}"
         return [float(x) for x in as_shares(table.path, field, table.numbers("usage", _MOST_USES))]

@@ -8,7 +8,8 @@ from reliagym.inputs.tables.text import note
 from reliagym.model.checks import SUM_TOLERANCE
 from reliagym.support.errors import ProblemError, show
 
-_MOST_ROUNDING = 0.05
+_MOST_ROUNDING = 0.05  # a sum further from 1 is a mistake, however many shares were rounded
+_LAST_DIGITS = 1e-12  # what decimal figures lose as floats, with room to add some up
 
 
 def as_shares(path: str, field: str, values: Sequence[float]) -> list[float]:
@@ -20,7 +21,7 @@ def as_shares(path: str, field: str, values: Sequence[float]) -> list[float]:
         reading = "rounded shares"
     elif not marked and _rounded(percent := [hundredth(x) for x in values]):
         reading = "per cent"
-        if abs(total - 100) < 1e-12:
+        if abs(total - 100) < _LAST_DIGITS:
             note(path, f"{field} sums to 100, so it is read as per cent and rescaled to sum to 1")
             return list(percent)
     elif not marked and total > 0 and all(x % 1 == 0 for x in values):
@@ -44,7 +45,7 @@ def as_limits(path: str, field: str, lower: Sequence[float], upper: Sequence[flo
             lower, upper = low, high
     for side, sign in ((lower, 1), (upper, -1)):
         ordered = all(a <= b for a, b in zip(lower, upper, strict=True))
-        if sign * ((total := math.fsum(side)) - 1) > 1e-9 and _rounded(side) and ordered:
+        if sign * ((total := math.fsum(side)) - 1) > _LAST_DIGITS and _rounded(side) and ordered:
             note(
                 path,
                 f"{field} has limits that sum to {total:.10g}: read as rounded, and rescaled to sum to 1",
@@ -56,9 +57,9 @@ def as_limits(path: str, field: str, lower: Sequence[float], upper: Sequence[flo
 
 def _rounded(shares: Sequence[float]) -> bool:
     """Whether rounding explains the sum. Tenths count as exact, so that 0.5 and 0.6 is a mistake."""
-    places = next((k for k in range(2, 7) if all(abs(round(x, k) - x) < 1e-12 for x in shares)), 7)
+    places = next((k for k in range(2, 7) if all(abs(round(x, k) - x) < _LAST_DIGITS for x in shares)), 7)
     slack = min(len(shares) * 0.5 * 10.0**-places, _MOST_ROUNDING)
-    return abs(math.fsum(shares) - 1) <= max(slack, SUM_TOLERANCE) + 1e-12
+    return abs(math.fsum(shares) - 1) <= max(slack, SUM_TOLERANCE) + _LAST_DIGITS
 
 
 def _plain(values: Sequence[float]) -> list[float]:

@@ -1,4 +1,6 @@
+import math
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 
 import reliagym as rg
 from reliagym.inputs.loading import save_problem
-from reliagym.model import limits
+from reliagym.model import limits, utilities
 from reliagym.support.errors import InputNote
 from tests.model.mangling import mangled
 from tests.strategies import problems
@@ -158,3 +160,53 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path):
     for bad, cause in [("saved.csv", "ends in .toml"), ("absent/saved.toml", "folder does not exist")]:
         with pytest.raises(rg.ProblemError, match=cause):
             save_problem(rg.load_problem("default"), tmp_path / bad)
+
+
+@each_format
+def test_the_stored_samples_with_triggers_and_doubts(suffix):
+    cart, search = rg.load_problem(SAMPLES / f"problem-1-trigger.{suffix}").modules
+    assert (cart.trigger, cart.doubts) == (0.001, ())
+    assert (search.trigger, search.doubts) == (None, ("the model fits badly", "10%"))
+
+
+@each_format
+@given(st.lists(names.filter(str.strip), max_size=3), st.sampled_from([0, 1, 1e-7, None]))
+def test_triggers_and_doubts_survive_a_round_trip(tmp_path, suffix, doubts, trigger):
+    problem = rg.Problem(3, [{"defects": 3, "detection": 0.1, "trigger": trigger, "doubts": doubts}], [1])
+    save_problem(problem, tmp_path / f"saved.{suffix}")
+    assert rg.load_problem(tmp_path / f"saved.{suffix}") == problem
+
+
+def test_a_trigger_and_doubts_as_typed(load):
+    problem = load("horizon: 1\nprofile: [1]\nmodules: [{defects: 3, detection: 0.1, trigger: 2%, doubts: [1.10, no]}]")
+    assert (problem.modules[0].trigger, problem.modules[0].doubts) == (0.02, ("1.10", "no"))
+
+
+@dataclass(frozen=True)
+class Labelled(rg.Utility):
+    kind = "labelled"
+    exponent: float
+    label: str = ""
+    name: object = None
+    budget: tuple[str, ...] = ()
+    strict: bool = False
+    ceiling: float = 1.0
+
+    def __call__(self, r):
+        return r**self.exponent
+
+
+@each_format
+@pytest.mark.parametrize("text", ["10%", "1,000", "1e3", "08", "true", "~", "", "2024-01-02"])
+def test_a_kind_of_ones_own_keeps_its_fields(tmp_path, monkeypatch, suffix, text):
+    monkeypatch.setitem(utilities.KINDS, "labelled", Labelled)
+    utility = Labelled(0.5, text, name=7, budget=(text, "5%"), strict=True, ceiling=math.inf)
+    with pytest.warns(InputNote, match="your own"):
+        save_problem(rg.load_problem("default", utility=utility), tmp_path / f"saved.{suffix}")
+    assert repr(rg.load_problem(tmp_path / f"saved.{suffix}").utility) == repr(utility)
+
+
+def test_a_kind_of_ones_own_takes_numbers_as_typed(load, monkeypatch):
+    monkeypatch.setitem(utilities.KINDS, "labelled", Labelled)
+    problem = load(MODULES + "profile: [1, 0]\nutility: {kind: labelled, exponent: 50%, label: 50%}")
+    assert problem.utility == Labelled(0.5, "50%")

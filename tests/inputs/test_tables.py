@@ -1,13 +1,15 @@
 """Every form of a table gives what the clean file gives, or a message that says where and why."""
 
+import contextlib
 import io
+import math
+import re
 import unicodedata
 import warnings
 import zipfile
 from datetime import datetime
 from pathlib import Path
 
-import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,9 +17,10 @@ from hypothesis import strategies as st
 import reliagym as rg
 from reliagym.inputs.logs import read_log
 from reliagym.inputs.modules import read_usage
-from reliagym.inputs.tables.numerals import readings
+from reliagym.inputs.tables.numerals import hundredth, readings
 from reliagym.model import limits
 from reliagym.support.errors import InputNote
+from tests.inputs.books import edited, workbook
 from tests.model.mangling import mangled
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -27,44 +30,18 @@ CLEAN = HEAD + "Café,30,0.07,0.4\nparser,1200,0.2,0.6\n"
 ROWS = [HEAD.strip().split(","), ["Café", 30, 0.07, 0.4], ["parser", 1200, 0.2, 0.6]]
 MODULES = [dict(zip(ROWS[0][:3], row, strict=False)) for row in ROWS[1:]]
 PROBLEM = rg.Problem(5, MODULES, [0.4, 0.6])
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
+STRICT = [
+    (b"schemas.openxmlformats.org/spreadsheetml/2006/main", b"purl.oclc.org/ooxml/spreadsheetml/main"),
+    (
+        b"schemas.openxmlformats.org/officeDocument/2006/relationships",
+        b"purl.oclc.org/ooxml/officeDocument/relationships",
+    ),
+]
 
 
 @pytest.fixture
 def load(file):
     return lambda content: rg.load_problem(file(content), horizon=5)
-
-
-def workbook(*sheets, change=lambda book: None):
-    book = openpyxl.Workbook()
-    for k, rows in enumerate(sheets):
-        sheet = book.create_sheet() if k else book.active
-        for row in rows:
-            sheet.append(row)
-    change(book)
-    book.save(data := io.BytesIO())
-    return data.getvalue()
-
-
-def edited(data, *changes):
-    """The workbook with some of its XML replaced."""
-    with zipfile.ZipFile(io.BytesIO(data)) as old:
-        parts = {name: old.read(name) for name in old.namelist()}
-    for before, after in changes:
-        (name,) = [name for name, part in parts.items() if before in part]
-        parts[name] = parts[name].replace(before, after)
-    with zipfile.ZipFile(result := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as new:
-        for name, part in parts.items():
-            new.writestr(name, part)
-    return result.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -87,6 +64,13 @@ def edited(data, *changes):
         workbook(ROWS, ROWS[:2], change=lambda book: setattr(book.worksheets[1], "sheet_state", "hidden")),
         workbook(ROWS, change=lambda book: setattr(book.active["C2"], "number_format", "0%")),
         edited(workbook(ROWS), (b'ref="A1:D3"', b'ref="A1:B2"')),
+        edited(workbook(ROWS), *STRICT),
+        edited(workbook(ROWS), (b"<fill>", b'<fill/><fill odd="1">'), (b"<pageMargins ", b'<pageMargins odd="1" ')),
+        edited(workbook(ROWS), (b">parser<", b">parser_x000D_\n<")),
+        edited(workbook(ROWS), (b"<t>parser</t>", b"<r><t>par</t></r><r><t>ser</t></r><rPh><t>sound</t></rPh>")),
+        edited(workbook(ROWS), (b' r="3"', b""), *((b' r="%c3"' % column, b"") for column in b"ABCD")),
+        CLEAN + HEAD,
+        CLEAN.replace("usage", "usage,note").replace("0.4", '0.4,"Save" broke').replace("0.6", '0.6,"'),
     ],
     ids=lambda content: "",
 )
@@ -141,6 +125,10 @@ def test_code_pages(file, page, names):
         (HEAD + "Kokku,3,0.2,100\na,1,0.1,40\nb,2,0.1,60\n", "row 2.*sum of the other rows"),
         (HEAD + "a,1,0.1,7\nb,2,0.1,8\nc,2,0.1,9\nKokku,5,0.3,24\n", "row 5.*sum of the other rows"),
         (HEAD, "no modules"),
+        (CLEAN.replace("detection", "detection (%)").replace("0.07", "1e999"), "row 2, column 'detection.*finite"),
+        (CLEAN.replace("usage", "usage" + ",x" * 16_381), "limit of 16,384 columns"),
+        ("Name,Größe\na,1\n", "no column 'defects' among 'Name', 'Größe'"),
+        ("Plan\nTeil;Größe\na;1\n", "columns seen are 'Teil', 'Größe'"),
         ("", "no header"),
         (CLEAN.encode() + b"r\xe9seau,1,0.1,0\n", "line 4.*not valid UTF-8"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
@@ -224,10 +212,42 @@ def test_optional_columns_and_the_horizon(file):
     assert rg.load_problem(path, horizon=2, budget=8).to_dict()["modules"] == [
         {"name": "007", "defects": 3, "detection": 0.1, "fix": 0.9, "cost": 4}
     ]
-    with pytest.raises(rg.ProblemError, match="no horizon"):
+    with pytest.raises(rg.ProblemError, match=r"no horizon.*horizon=20$"):
         rg.load_problem(path)
     with pytest.warns(InputNote, match="'Cost in EUR' is ignored"):
         rg.load_problem(file(CLEAN.replace("usage", "usage,Cost in EUR")), horizon=2)
+
+
+def test_a_column_of_triggers(load):
+    problem = load("name,defects,detection,usage,Trigger\na,3,0.1,0.5,0.2%\nb,3,0.2,0.3,\nc,3,0.2,0.2,0\n")
+    assert [module.trigger for module in problem.modules] == [0.002, None, 0]
+
+
+@pytest.mark.parametrize("delimiter", "\t,;")
+@pytest.mark.parametrize("notes", ['x|"|y|"|z', 'x|"|"|"|z', 'x|"|y|y|z', '"Save" broke|5" disk|y|"a" or "b"|z'])
+def test_quotes_typed_as_text_lose_no_row(file, delimiter, notes):
+    rows = [("module", "found", "note"), *zip("aaaaa", "95210", notes.split("|"), strict=True)]
+    assert read_log(file("\n".join(map(delimiter.join, rows)))).found.tolist() == [9, 5, 2, 1, 0]
+
+
+def test_quoted_cells_of_several_lines_stay_whole(file):
+    for delimiter in "\t,":
+        text = 'module,found,note\na,9,"\nSteps:\n1. press, wait\n"\na,5,"' + "long " * 30_000 + '"\n'
+        assert read_log(file(text.replace(",", delimiter))).found.tolist() == [9, 5]
+    assert read_log(file('module\tfound\tnote\na\t9\t"Save\na\t5\tdisk of 5"\n')).found.tolist() == [9, 5]
+    with pytest.warns(InputNote, match="row 2 has a quoted cell of 2 lines that look like rows"):
+        assert read_log(file('module,found,note\na,9,"Save\na,5,disk of 5"\n')).found.tolist() == [9]
+
+
+def test_ditto_marks_and_merged_cells_repeat_the_cell_above(file):
+    def merge(book):
+        for cells in ("A1:B1", "A3:A4", "A5:A6"):
+            book.active.merge_cells(cells)
+
+    rows = [["Title"], ["module", "found"], ["a", 3], [None, 2], ["b", 4], [None, 1]]
+    for content in (workbook(rows, change=merge), 'module\tfound\na\t3\n"\t2\nb\t4\n"\t1\n'):
+        log = read_log(file(content))
+        assert (log.names, log.module.tolist(), log.found.tolist()) == (("a", "b"), [0, 0, 1, 1], [3, 2, 4, 1])
 
 
 def test_a_log(file):
@@ -307,6 +327,27 @@ def test_a_mangled_table_gives_a_problem_or_a_problem_error(load, original, data
             assert isinstance(load(content), rg.Problem)
         except rg.ProblemError as error:
             assert "table.csv" in str(error)
+
+
+@settings(max_examples=80)
+@given(data=st.data())
+def test_a_workbook_with_mangled_xml_gives_a_problem_or_a_problem_error(load, data):
+    original = workbook(ROWS, change=lambda book: book.active.merge_cells("E1:E3"))
+    with zipfile.ZipFile(io.BytesIO(original)) as archive:
+        part = archive.read(
+            data.draw(st.sampled_from(["xl/worksheets/sheet1.xml", "xl/workbook.xml", "xl/styles.xml"]))
+        )
+    start, stop = data.draw(st.sampled_from([x.span() for x in re.finditer(rb'(?<==")[^"]*|(?<=>)[^<>]+(?=<)', part)]))
+    content = edited(original, (part, part[:start] + data.draw(mangled(part[start:stop])) + part[stop:]))
+    with warnings.catch_warnings(action="ignore", category=InputNote), contextlib.suppress(rg.ProblemError):
+        assert isinstance(load(content), rg.Problem)
+
+
+@settings(max_examples=300)
+@given(st.text("0123456789.,' _eE+-%\u00a0−３²", max_size=12) | st.text(max_size=4))
+def test_any_text_has_at_most_two_readings(text):
+    values = readings(text).values()
+    assert len(values) <= 2 and not any(map(math.isnan, [*values, *map(hundredth, values)]))
 
 
 def test_the_stored_samples():

@@ -20,7 +20,7 @@ _SYNONYMS = {
 _FILLERS = {"number", "no", "num", "nr", "n", "of", "the", "new", "name", "s", "at", "on", "custom", "field"}
 _FINDS = (
     "found defects_found found_defects fc defects defect_count bug_count failure_count fault_count error_count "
-    "issue_count defects_count found_count defects_created created_defects count total_found total_defects"
+    "issue_count defects_count found_count defects_created created_defects count fault total_found total_defects"
 )
 # As `gist` leaves them, the preferred first.
 _HEADINGS = {
@@ -35,7 +35,7 @@ _HEADINGS = {
     "run": "run test_run",
     "failure_time": "ft failure_time failure_times time_failure",
     "failure_gap": "if tbf time_between_defects interfailure_time inter_failure_time time_since_last_failure",
-    "id": "issue_key bug_id key issue_id id defect_id ticket_id ticket issue bug number iid",
+    "id": "issue_key bug_id key issue_id id defect_id ticket_id ticket issue bug number nr no iid",
     "kind": "issue_type issuetype work_type work_item_type type bug_type tracker",
     "resolution": "resolution state_reason",
     "status": "status bug_status state",
@@ -43,7 +43,8 @@ _HEADINGS = {
     "labels": "labels label tags keywords",
     "summary": "summary title short_desc subject",
 }
-_SPREAD = {"module": "name", "found": "found", "date": "when", "effort": "effort"}  # the options' words, and ours
+_PLAIN = {"name": ("module", "module_name"), "found": ("found", "defects_found")}
+_OPTIONS = {"module": "name", "found": "found", "date": "when", "effort": "effort"}  # the options' words, and ours
 
 
 @lru_cache(1024)
@@ -68,6 +69,11 @@ class Columns:
 
     def __contains__(self, key: str) -> bool:
         return key in self.places
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether these are the columns `module` and `found`, which leave nothing to guess or to explain."""
+        return all(key in self and self.header.keys[self.places[key][0]] in _PLAIN[key] for key in _PLAIN)
 
     def first(self, *keys: str) -> str | None:
         return next((key for key in keys if key in self), None)
@@ -123,10 +129,12 @@ def as_number(cell: Cell) -> float | None:
 
 
 def find_columns(path: str, options: LogOptions) -> Columns:
-    named = {word: text for word in _SPREAD if (text := getattr(options, f"{word}_column")) is not None}
+    named = {word: text for word in _OPTIONS if (text := getattr(options, f"{word}_column")) is not None}
+    if named.get("date") == "":
+        del named["date"]  # it is still found, so as not to be taken for a module, but puts nothing in order
     header = find_header(path, _layout(named), options.sheet)
-    places = {_SPREAD[word]: _named_places(header, word, text) for word, text in named.items() if text}
-    settled = {_SPREAD[word] for word in named}
+    places = {_OPTIONS[word]: _named_places(header, word, text) for word, text in named.items() if text}
+    settled = {_OPTIONS[word] for word in named}
     settled |= {"total"} if "found" in named else set()
     settled |= {"opened", "run", "failure_time", "failure_gap"} if "date" in named else set()
     taken = {place for each in places.values() for place in each}
@@ -147,7 +155,7 @@ def _layout(named: dict[str, str]) -> Layout:
         headings | own,
         [["found", "total", "name", "opened", "when", "failure_time", "failure_gap", *own]],
         gist,
-        plainest=[*own.values()] or [["module", "module_name"], ["found", "defects_found"]],
+        plainest=[*own.values()] or [*_PLAIN.values()],
         asks_sheet=True,
     )
 

@@ -16,7 +16,6 @@ from reliagym.model import limits
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option, show
 
-_PLAIN = {"name": ("module", "module_name"), "found": ("found", "defects_found")}  # headings that need no note
 _RISING = 6  # rows in which finds never fall: by chance that is rare, so they may be running totals
 
 
@@ -35,7 +34,7 @@ def read_counts(columns: Columns, counted_in: str) -> Log:
     removed = table.counts("removed", limits.DEFECTS) if "removed" in columns else None
     log = Log(table.path, names, module, table.counts("found", limits.DEFECTS), removed, table.rows, _efforts(table))
 
-    if any(key not in columns or columns.header.keys[columns.one(key)] not in _PLAIN[key] for key in _PLAIN):
+    if not columns.is_plain:
         log = log.noting(f"read as counts ({columns.sources(modules='name', finds=counted_in, periods=timed_by)})")
     if "name" not in columns:
         _check_one_module(columns, table)
@@ -62,9 +61,10 @@ def read_by_module(columns: Columns, timed_by: str, places: list[int]) -> Log:
         f"if only one column holds finds, give it as {option('found_column')}"
     )
     when = replace(table.columns["when"], codes=table.columns["when"].codes[row])
-    return _finished(
-        log, Timing(when, columns.gist(timed_by), columns.options, bool(columns.options.cumulative)), table
-    )
+    cumulative = columns.options.cumulative
+    if cumulative is None:
+        cumulative = all("cumul" in name.casefold() for name in names)
+    return _finished(log, Timing(when, columns.gist(timed_by), columns.options, cumulative), table)
 
 
 def read_by_period(columns: Columns, places: list[int]) -> Log:
@@ -98,7 +98,7 @@ def _finished(log: Log, timing: Timing, table: Table) -> Log:
 def _looks_cumulative(log: Log) -> bool:
     order = np.argsort(log.module, kind="stable")
     steps = np.diff(log.found[order])[np.diff(log.module[order]) == 0]
-    return len(steps) >= _RISING - 1 and steps.min() >= 0 and 2 * np.count_nonzero(steps) >= _RISING
+    return bool(len(steps) >= _RISING - 1 and steps.min() >= 0 and 2 * np.count_nonzero(steps) >= _RISING)
 
 
 def _timed_by(columns: Columns) -> str | None:

@@ -1,9 +1,10 @@
 """Periods of time: which one a date falls in, and whether a log's dates follow a regular step."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reliagym.inputs.logs.log import Log, counted
 from reliagym.inputs.logs.options import LogOptions
@@ -12,6 +13,8 @@ from reliagym.inputs.tables.table import Column
 from reliagym.model import limits
 from reliagym.support.arrays import Ints
 from reliagym.support.errors import ProblemError, option, show
+
+N = TypeVar("N", bound=np.generic)
 
 _MONDAY = np.datetime64("1970-01-05")
 _DAY = np.timedelta64(1, "D")
@@ -111,11 +114,16 @@ def summed(log: Log, period: Ints, *, first: Ints | None = None, last: int | Non
         wanted = wanted[wanted // m >= first[wanted % m]]
     place, rows = np.searchsorted(wanted, keys), np.zeros(len(wanted), np.int64)
     rows[place] = log.rows
-    arrays = {key: array for key in ("found", "removed", "effort") if (array := getattr(log, key)) is not None}
-    sums = {key: np.bincount(place, array, len(wanted)).astype(array.dtype) for key, array in arrays.items()}
-    if sums["found"].max() > limits.DEFECTS:
+
+    def total(values: NDArray[N]) -> NDArray[N]:
+        return np.bincount(place, values, len(wanted)).astype(values.dtype)
+
+    if (found := total(log.found)).max() > limits.DEFECTS:
         raise ProblemError(f"{log.path}: one period has more than the limit of {limits.DEFECTS:,} defects")
-    return replace(log, module=wanted % m, rows=rows, dates=None, **sums), wanted // m
+    removed = None if log.removed is None else total(log.removed)
+    effort = None if log.effort is None else total(log.effort)
+    log = replace(log, module=wanted % m, found=found, removed=removed, rows=rows, effort=effort, dates=None)
+    return log, wanted // m
 
 
 def ending(log: Log, grid: Grid, end: np.datetime64) -> Log:

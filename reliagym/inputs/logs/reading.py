@@ -3,18 +3,23 @@
 import os
 from dataclasses import replace
 
+import numpy as np
+
 from reliagym.inputs.logs.columns import Columns, find_columns
 from reliagym.inputs.logs.counts import read_by_module, read_by_period, read_counts
 from reliagym.inputs.logs.failures import read_failures
 from reliagym.inputs.logs.log import Log
 from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.logs.reports import read_reports
+from reliagym.inputs.tables.cells import label
+from reliagym.inputs.tables.dates import date_readings
 from reliagym.inputs.tables.text import note
 from reliagym.support.errors import ProblemError, option, show
 from reliagym.support.output import StrPath
 
-_OF_A_TRACKER = ("id", "kind", "resolution", "status", "severity", "labels", "summary")
+_OF_A_REPORT = ("id", "kind", "resolution", "status", "severity", "labels", "summary")
 _TRACKERS_IDS = ("issue_key", "issue_id", "bug_id")  # which no file of counts has
+_TELLING_ROWS = 10  # so many counts are seldom all different
 _FEWEST_PERIODS = 3  # headings with a number in them, to be taken for periods
 
 
@@ -57,52 +62,45 @@ def _read(columns: Columns) -> Log:
 
 def _read_timed(columns: Columns, timed_by: str) -> Log:
     """A log with dates or periods, but no column of finds."""
-    options = columns.options
-    numeric = [place for place in columns.others("opened", "when", "effort", "run") if columns.numbers(place)]
-    numeric = [place for place in numeric if columns.header.keys[place] not in ("year", "quarter")]
-    counts = [place for place in numeric if not _is_numbering(columns.numbers(place))]
-    has_dates = not columns.numbers(columns.places[timed_by][0]) or columns.gist(timed_by) in ("date", "timestamp")
-    if timed_by == "opened" or (has_dates and (_is_export(columns) or options.found_column == "")):
-        return read_reports(columns, timed_by)
-    if "name" in columns and counts:
-        remedy = f"name the counts with {option('found_column')}, or say {option('found_column', '')} if a row is a bug"
-        raise columns.header.lacks("found", remedy)
-    if "name" not in columns and (counts or (numeric and (options.cumulative or not has_dates))):
+    options, header, when = columns.options, columns.header, columns.places[timed_by][0]
+    numeric = [place for place in columns.others("opened", "when", "effort", "run", "id") if columns.numbers(place)]
+    numeric = [place for place in numeric if header.keys[place] not in ("year", "quarter")]
+    times = [label(cell) for cell in header.sample(when)]
+    has_dates = any(not np.isnat(each).all() for each in date_readings(times, options.date_order).values())
+    are_periods = len(set(times)) == len(times) and len({text.partition(":")[2] for text in times}) == 1
+    if options.found_column == "":
+        return read_reports(columns, timed_by) if has_dates else read_failures(columns, timed_by)
+    if "name" not in columns and numeric and not _has_trackers_id(columns) and (are_periods or not has_dates):
         return read_by_module(_without_label_prefix(columns), timed_by, numeric)
-    if not has_dates and options.date_column:
-        return read_failures(columns, timed_by)
-    if not has_dates:
-        raise columns.header.lacks("found", columns.header.layout.needs)
-    return read_reports(columns, timed_by)
+    if _is_export(columns) or (has_dates and all(_is_numbering(columns.numbers(place)) for place in numeric)):
+        return read_reports(columns, timed_by)
+    remedy = f"name the counts with {option('found_column')}, or say {option('found_column', '')} if a row is one bug"
+    raise header.lacks("found", remedy)
 
 
 def _counted_in(columns: Columns) -> str | None:
     """The column of counts, unless it is a field of a bug report or a module table's."""
     key, header = columns.first("found", "total"), columns.header
-    if key is None or columns.options.found_column:
-        return key
-    if header.is_plain and "name" in columns and not columns.options.date_column:
+    if key is None or columns.options.found_column or columns.is_plain:
         return key
     if "detection" in header.keys and columns.gist(key) == "defects":
         raise ProblemError(f"{header.path} is a module table, with defects and detection, and not a log of tests")
-    is_field = "id" in columns and columns.gist("id") in _TRACKERS_IDS
-    return None if is_field or (columns.holds_text(columns.places[key][0]) and _is_export(columns)) else key
+    is_field = _has_trackers_id(columns) or (columns.holds_text(columns.places[key][0]) and _is_export(columns))
+    return None if is_field else key
 
 
 def _is_export(columns: Columns) -> bool:
-    """Whether a column describes a report. Numbers under such a heading may be the counts of a module."""
-    described = (key for key in _OF_A_TRACKER if key in columns)
-    return any(key == "id" or "name" in columns or not columns.numbers(columns.places[key][0]) for key in described)
+    """Whether a column describes a report."""
+    return any(key in columns for key in _OF_A_REPORT)
+
+
+def _has_trackers_id(columns: Columns) -> bool:
+    return "id" in columns and columns.gist("id") in _TRACKERS_IDS
 
 
 def _is_numbering(values: list[float]) -> bool:
     """Whether the values tell rows apart, as reports' numbers do and counts hardly ever."""
-    return (
-        len(values) > 1
-        and len(set(values)) == len(values)
-        and max(values) - min(values) < 2 * len(values)
-        and sorted(values) in (values, values[::-1])
-    )
+    return len(set(values)) == len(values) >= _TELLING_ROWS
 
 
 def _without_label_prefix(columns: Columns) -> Columns:

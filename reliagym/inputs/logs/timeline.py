@@ -9,7 +9,7 @@ from reliagym.inputs.logs.columns import as_number
 from reliagym.inputs.logs.gaps import by_calendar, with_dated_gaps, with_numbered_gaps
 from reliagym.inputs.logs.log import Log, counted
 from reliagym.inputs.logs.options import LogOptions
-from reliagym.inputs.logs.periods import CALENDAR, last_day, unclear_order
+from reliagym.inputs.logs.periods import CALENDAR, last_day, summed, unclear_order
 from reliagym.inputs.tables.cells import Cell, label
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
 from reliagym.inputs.tables.numerals import HUGE
@@ -19,6 +19,7 @@ from reliagym.support.errors import ProblemError, option, show
 
 _NUMBERED = re.compile(r"([^\W\d]{1,20})[ .#_-]*(\d{1,9})")  # Week 3, W03, Sprint #12
 _TELLING_DATES = 4  # so many dates are seldom in order by chance
+_CYCLE_ENDS = {"day": range(25, 32), "week": range(45, 54), "month": range(10, 13)}  # the last may have no row
 _SMALL_NUMBER = 10_000  # a larger one may be a date
 
 
@@ -36,12 +37,13 @@ class Timing:
     def unit(self) -> str:
         """The period that the heading names, as "Week ending" does."""
         words = {word.removesuffix("s") for word in self.gist.split("_")}
-        return next((unit for unit in (*CALENDAR, "sprint", "period") if unit in words), "")
+        other = "period" if words & {"period", "t", "iteration", "interval"} or self.options.date_column else ""
+        return next((unit for unit in (*CALENDAR, "sprint") if unit in words), other)
 
 
 def in_time(log: Log, timing: Timing) -> Log:
     """A log that needs none of this keeps its rows as they are."""
-    if timing.column is None:
+    if timing.column is None or timing.options.date_column == "":
         return _undated(log, timing)
     cells, codes = timing.column.cells, timing.column.codes
     numbers = _numbers(cells)
@@ -49,10 +51,11 @@ def in_time(log: Log, timing: Timing) -> Log:
         readings = date_readings(cells, timing.options.date_order, timing.unit)
         unread = np.isnat(next(iter(readings.values())))
         if unread.sum() <= np.isnan(numbers).sum():
-            readings = {order: moments[codes] for order, moments in readings.items()}
             if unread[codes].any():
-                return _unreadable(log, timing, [_seconds(moments) for moments in readings.values()])
-            return _dated(log, timing, *readings.values()) if len(readings) == 1 else _ambiguous(log, timing, readings)
+                return _unreadable(log, timing, [_seconds(moments[codes]) for moments in readings.values()])
+            if len(readings) > 1:
+                return _ambiguous(log, timing, readings)
+            return _dated(log, timing, next(iter(readings.values()))[codes])
     if np.isnan(numbers[codes]).any():
         return _unreadable(log, timing, [numbers[codes]])
     return _numbered(log, timing, numbers[codes])
@@ -111,8 +114,9 @@ def _unreadable(log: Log, timing: Timing, readings: list[Floats]) -> Log:
 def _ambiguous(log: Log, timing: Timing, readings: dict[DateOrder, Dates]) -> Log:
     """Day and month can be swapped. There is no need to ask if the rows stay as they are in any likely reading."""
     assert timing.column is not None
-    rising = {order: each for order, each in readings.items() if _rises(log.module, _seconds(each))}
-    newest_first = any(_rises(log.module, -_seconds(readings[order])) for order in readings.keys() - rising.keys())
+    by_row = {order: each[timing.column.codes] for order, each in readings.items()}
+    rising = {order: each for order, each in by_row.items() if _rises(log.module, _seconds(each))}
+    newest_first = any(_rises(log.module, -_seconds(by_row[order])) for order in readings.keys() - rising.keys())
     if rising and not (timing.options.period or timing.options.until or newest_first):
         logs = [_dated(log, timing, each) for each in rising.values()]
         if all((each.rows != 0).all() for each in logs):
@@ -121,8 +125,7 @@ def _ambiguous(log: Log, timing: Timing, readings: dict[DateOrder, Dates]) -> Lo
             if len(rising) == 1 and len(timing.column.cells) >= _TELLING_DATES:
                 (order,) = rising
                 return logs[0].noting(f"the dates are in order only as {option('date_order', order)}, so are read so")
-    by_row = Column(timing.column.heading, [timing.column.text(k) for k in range(len(log.rows))], timing.column.codes)
-    raise unclear_order(log.path, by_row, readings)
+    raise unclear_order(log.path, timing.column, readings)
 
 
 def _dated(log: Log, timing: Timing, moments: Dates) -> Log:
@@ -140,8 +143,10 @@ def _dated(log: Log, timing: Timing, moments: Dates) -> Log:
 def _numbered(log: Log, timing: Timing, numbers: Floats) -> Log:
     assert timing.column is not None
     heading = show(timing.column.heading)
+    if timing.elapsed and not _is_elapsed_time(log, numbers, heading, timing.gist):
+        return _undated(log, timing)
     for sign in (1, -1):
-        if _starts_again(log.module, sign * numbers):
+        if _starts_again(log.module[::sign], numbers[::sign], timing.unit):
             ordered = log if sign == 1 else log.take(np.arange(len(numbers))[::-1])
             how = "as they stand" if sign == 1 else "from the bottom up"
             return _undated(
@@ -149,18 +154,33 @@ def _numbered(log: Log, timing: Timing, numbers: Floats) -> Log:
             )
     log, order = _sorted(log, numbers)
     if timing.elapsed:
-        return _undated(*_with_elapsed_effort(_per_period(log, timing), numbers[order], heading, timing))
+        log = _with_elapsed_effort(_per_period(log, timing), numbers[order], heading)
+        return _undated(log, replace(timing, cumulative=False, gist="period"))
     log = _undated(log, timing)
     return with_numbered_gaps(log, numbers[order]) if timing.unit and log.effort is None else log
 
 
-def _starts_again(module: Ints, numbers: Floats) -> bool:
+def _is_elapsed_time(log: Log, numbers: Floats, heading: str, gist: str) -> bool:
+    """Some programs list each period's own length under the same heading."""
+    if np.ptp(numbers) == 0:
+        return False
+    distinct, in_order = len(np.unique(numbers)), _rises(log.module, numbers) or _rises(log.module, -numbers)
+    if (in_order and 2 * distinct > len(numbers)) or (gist == "t" and distinct == len(numbers)):
+        return True
+    raise ProblemError(
+        f"{log.path}, column {heading}: this does not rise as the time since the start does. If it is each row's own "
+        f"length, give it as {option('effort_column')}; to ignore it, say {option('date_column', '')}"
+    )
+
+
+def _starts_again(module: Ints, numbers: Floats, unit: str) -> bool:
     """Whether the numbers rise but for returns to the start, as weeks do at New Year, which sorting would undo."""
     steps = _steps(module, numbers)
-    falls, rises = steps[steps < 0], steps[steps > 0]
-    if not len(falls) or len(rises) <= len(falls):
+    falls, rises = -steps[steps < 0], steps[steps > 0]
+    if not 0 < len(falls) < len(rises) or falls.min() <= np.ptp(numbers) / 2:
         return False
-    return bool(-falls.max() > np.ptp(numbers) / 2 and rises.max() < -falls.max() and np.median(rises) == rises.min())
+    distinct = np.unique(np.stack([module, numbers]), axis=1).shape[1]
+    return bool(distinct < len(numbers) - np.count_nonzero(steps == 0) or numbers.max() in _CYCLE_ENDS.get(unit, ()))
 
 
 def _sorted(log: Log, times: Floats) -> tuple[Log, Ints]:
@@ -196,23 +216,16 @@ def _per_period(log: Log, timing: Timing) -> Log:
     return replace(log, found=found, removed=removed).noting("the counts are cumulative, so their differences are used")
 
 
-def _with_elapsed_effort(log: Log, times: Floats, heading: str, timing: Timing) -> tuple[Log, Timing]:
-    """Rows of the same time are joined. The timing that is returned has nothing left to do."""
-    timing = replace(timing, cumulative=False, gist="period")
-    ends, first, period = np.unique(times, return_index=True, return_inverse=True)
-    gaps = np.diff(ends, prepend=0)
-    sums = {
-        key: np.bincount(period, x).astype(np.int64)
-        for key in ("found", "removed")
-        if (x := getattr(log, key)) is not None
-    }
-    log = replace(log.take(first), **sums)
+def _with_elapsed_effort(log: Log, times: Floats, heading: str) -> Log:
+    """Rows of the same time are joined. Times at equal steps only number the periods."""
+    ends, period = np.unique(times, return_inverse=True)
+    log, gaps = summed(log, period)[0], np.diff(ends, prepend=0)
     if np.allclose(gaps[1:], gaps[-1], atol=0) and (len(gaps) > 2 or gaps[0] == gaps[-1]):
-        return (log.take(np.arange(1, len(gaps))) if ends[0] == log.found[0] == 0 else log), timing
+        return log.take(np.arange(1, len(gaps))) if ends[0] == log.found[0] == 0 else log
     if ends[0] < 0:
         raise ProblemError(f"{log.path}, row {log.rows[0]}, column {heading}: a time cannot be negative")
     note = f"each row's effort is its gap in {heading}, so detection is per unit of that"
-    return replace(log, effort=gaps).noting(note), timing
+    return replace(log, effort=gaps).noting(note)
 
 
 def _without_idle_rows(log: Log) -> Log:

@@ -79,6 +79,6 @@ def _any(table: Table, keys: Sequence[str], holds: Callable[[str], object]) -> B
 
 
 def _commonest(table: Table, key: str, rows: Bools) -> str:
-    texts = Counter(column.text(row) for column in repeats(table, key)[:1] for row in np.flatnonzero(rows))
+    texts = Counter(column.text(row) for column in repeats(table, key)[:1] for row in np.flatnonzero(rows).tolist())
     parts = [f"{count:,} {show(text)}" for text, count in texts.most_common(5) if text]
     return f" ({', '.join(parts)})" if parts else ""

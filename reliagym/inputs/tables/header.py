@@ -164,9 +164,10 @@ def _no_header(path: str, layout: Layout, sheets: list[Sheet]) -> ProblemError:
     if not any(rows):
         failures = (sheet.failure for sheet in sheets if sheet.failure)
         return next(failures, ProblemError(f"{path} has no header, nor any other row: {layout.needs}"))
+    widest = max(rows, key=len)
     return ProblemError(
         f"{path} has no header that is known in its first {limits.TITLE_ROWS + 1} rows. "
-        f"The columns seen are {listed(max(rows, key=len))}; {layout.needs}"
+        f"The columns seen are {listed(widest)}; {layout.needs}"
     )
 
 

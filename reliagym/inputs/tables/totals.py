@@ -97,7 +97,7 @@ def _lenient(table: Table, key: str) -> Floats:
 
 def _add_up(values: Floats, suspect: Bools) -> Bools:
     """For each suspect row: is it the sum of all the others, or of those since the suspect before it?"""
-    running = np.cumsum(np.where(suspect[:, None], 0, values), axis=0)
+    running = np.cumsum(np.where(suspect[:, None], 0, np.nan_to_num(values)), axis=0)
     since = np.diff(running[suspect], axis=0, prepend=0)
     return _same(values[suspect], running[-1]) | _same(values[suspect], since)
 
