@@ -1,7 +1,7 @@
 """A batch of episodes: the arrays that the kernels run on."""
 
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,8 @@ Rows = slice | Bools | Ints  # some of the episodes; a slice is always all of th
 ALL = slice(None)
 
 _GUIDE_ROWS = 4096  # 2 MB; modules past that go without a guide
+_CACHED = 2**20  # bytes that stay in a core's own cache
 _NO_LUCK = np.empty(0)
-
-T = TypeVar("T", kernels.Batch, kernels.Rules)
 
 
 class Arrays:
@@ -29,6 +28,7 @@ class Arrays:
     The arrays are changed in place, and are never replaced.
     """
 
+    hidden = False  # whether there are priors
     draws: int  # the uniform numbers that a step takes
     log_misses: Floats  # (modules,) or (n, modules): log(1 − trigger)
     usage: Floats | None  # shaped likewise: the profile, where it is known
@@ -45,6 +45,10 @@ class Arrays:
     def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
         """The worst profile of each of these episodes, if r has their modules' reliabilities."""
         raise NotImplementedError
+
+    def worst_case(self, r: Floats, rows: Rows = ALL) -> Floats:
+        """The reliability under that profile."""
+        return self.deliver(rows, r)[0]
 
     def reliabilities(self, rows: Rows = ALL) -> Floats:
         """(episodes, modules): each module's true reliability."""
@@ -68,12 +72,14 @@ class Arrays:
         return kernels.compiled(kernels.advance)(*self._arguments, actions, luck)
 
     @cached_property
-    def _arguments(self) -> tuple[kernels.Batch, kernels.Rules]:
+    def _arguments(self) -> tuple[Any, Any]:
+        """The kernel's `Batch` and `Rules` as plain tuples, whose types Numba reads far sooner."""
         state = self.state
         cells = self.left, self.rate, state.left, state.tests, state.exposure, self.observation
         episodes = self.horizon, state.period, state.budget, self.found, self.removed, self.done
         batch, rules = kernels.Batch._make(array.reshape(-1) for array in (*cells, *episodes)), self.rules()
-        return (_viewed(batch), _viewed(rules)) if len(self.done) <= kernels.SMALL_BATCH else (batch, rules)
+        plain = _viewed if len(self.done) <= kernels.SMALL_BATCH else tuple
+        return plain(batch), plain(rules)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_arguments"}  # views do not survive a copy
@@ -99,13 +105,18 @@ class Arrays:
 
 
 class Episodes(Arrays):
-    """n episodes of one problem, from its beginning or from the one state `start`."""
+    """n episodes of one problem, from its beginning or from the one state `start`.
 
-    def __init__(self, problem: Problem, n: int, start: State | None = None) -> None:
-        self.problem = problem
+    `compact` lets a large batch hold its counts in 16 bits, for a caller that reads all of them at every step.
+    """
+
+    def __init__(self, problem: Problem, n: int, start: State | None = None, *, compact: bool = False) -> None:
+        self.problem, self.hidden = problem, problem.hidden
         self.start = State.initial(problem) if start is None else start
         self._first = observe(problem, self.start)
         state = self.start[np.zeros(n, int)]
+        if compact and not self.hidden and state.left.nbytes > _CACHED and problem.defects.max() < 2**15:
+            state.left = state.left.astype(np.int16)
         left = state.left.copy() if problem.hidden else state.left
         rate, observation = np.tile(problem.detection, (n, 1)), np.tile(self._first, (n, 1))
         super().__init__(state, left, rate, observation, np.full(n, problem.horizon))
@@ -148,6 +159,9 @@ class Episodes(Arrays):
     def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
         return self.problem.profile.worst(r)
 
+    def worst_case(self, r: Floats, rows: Rows = ALL) -> Floats:
+        return self.problem.profile.reliability(r)
+
     def reliabilities(self, rows: Rows = ALL) -> Floats:
         if self.problem.hidden_rates:
             return module_reliability(self.left[rows], self.problem.trigger_given(self.rate[rows]))
@@ -161,12 +175,12 @@ class Episodes(Arrays):
         return np.tile(self.log_misses, (len(self.done), 1))
 
     def expected(self, rows: Rows = ALL) -> Floats:
-        if not self.problem.hidden:
+        if not self.hidden:
             return self.reliabilities(rows)
         return self._posterior.of_all(self.state[rows])
 
     def expected_at(self, cells: Ints, modules: Ints) -> Floats:
-        if not self.problem.hidden:
+        if not self.hidden:
             return super().expected_at(cells, modules)
         return self._posterior.of_cells(self.state, cells, modules)
 
@@ -209,6 +223,6 @@ def _rules(problem: Problem) -> kernels.Rules:
     )
 
 
-def _viewed(arguments: T) -> T:
+def _viewed(arguments: tuple[object, ...]) -> tuple[object, ...]:
     """Python indexes a memoryview much faster than an array."""
-    return arguments._make(x.data if isinstance(x, np.ndarray) else x for x in arguments)
+    return tuple(x.data if isinstance(x, np.ndarray) else x for x in arguments)

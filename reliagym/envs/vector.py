@@ -1,5 +1,6 @@
 """The native vector environments."""
 
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import gymnasium as gym
@@ -7,11 +8,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from reliagym.envs import interface, rendering, running, starts, streams
+from reliagym.envs import interface, rendering, starts, streams
 from reliagym.envs.attributes import EachEnvironment
 from reliagym.envs.drawn import DrawnEpisodes, Prepared
 from reliagym.envs.episodes import ALL, Episodes, Rows
 from reliagym.envs.interface import FamilyLike, Info, RenderMode
+from reliagym.envs.potentials import potential_of
 from reliagym.envs.rewards import Reward, RewardName, make_reward
 from reliagym.envs.specs import KeepsSpec
 from reliagym.inputs.family import Family
@@ -59,7 +61,7 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
         self.action_space = batch_space(self.single_action_space, n)
         self._episodes: E = episodes
         self._reward, self._reward_name, self._n_actions = paid, reward, int(self.single_action_space.n)
-        self._running = running.follow(episodes) if paid.dense else None
+        self._shaping = potential_of(episodes, paid) if paid.dense else None
         self._own_streams = streams.OwnStreams()
         self._potential: Floats = np.zeros(n)
         self._steps, self._all = np.zeros(n, int), np.ones(n, bool)
@@ -68,7 +70,8 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
     @property
     def state(self) -> State:
         """A copy of what the tester knows now, in each environment."""
-        return self._episodes.state[self._all]
+        state = self._episodes.state[self._all]
+        return replace(state, left=state.left.astype(np.int64, copy=False))
 
     def reset(self, *, seed: streams.Seed = None, options: dict[str, Any] | None = None) -> tuple[Floats, Info]:
         """Begin new episodes.
@@ -144,11 +147,11 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
 
     def _pay(self, actions: Ints) -> Floats:
         """The rewards of a step, if no episode ends with it."""
-        if self._running is None:
+        if self._shaping is None:
             rewards = np.zeros(self.num_envs)
         else:
-            self._running.update(actions)
-            before, self._potential = self._potential, self._reward.midway(self._running.reliability())
+            self._shaping.update(actions)
+            before, self._potential = self._potential, self._shaping.now()
             rewards = self._potential - before
         if self._reward.delay:
             rewards -= self._reward.delay * (actions < self._episodes.left.shape[1])
@@ -158,7 +161,7 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
         episodes = self._episodes
         info = {"found": episodes.found.copy(), "_found": which.copy()}
         if not self._hidden:
-            info["defects"], info["_defects"] = episodes.left.copy(), which.copy()
+            info["defects"], info["_defects"] = episodes.left.astype(np.int64), which.copy()
         if self.uniform_info:
             info.setdefault("defects", np.full(episodes.left.shape, interface.UNKNOWN))
             reliability, worst = episodes.deliver(r=episodes.expected())
@@ -183,10 +186,10 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
         for rng, rows in self._own_streams.split(self.np_random, which):
             self._episodes.restart(rng, rows, start)
             self._potential[rows], self._steps[rows] = 0.0, 0
-            if self._running is not None:
-                self._running.restart(rows)
-        if self._running is not None and start is not None:
-            self._potential[which] = self._reward.midway(self._running.reliability())[which]
+            if self._shaping is not None:
+                self._shaping.restart(rows)
+        if self._shaping is not None and start is not None:
+            self._potential[which] = self._shaping.now()[which]
         self._any_done = self._any_done and bool(self._episodes.done.any())
 
     def restart_ended(self) -> Floats:
@@ -224,7 +227,7 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
         return {"reward": self._reward_name} | {name: getattr(self, name) for name in names}
 
     def _truth(self) -> tuple[Ints, Floats]:
-        return self._episodes.left.copy(), self._episodes.rate.copy()
+        return self._episodes.left.astype(np.int64), self._episodes.rate.copy()
 
 
 class SoftwareTestingVectorEnv(NativeVectorEnv[Episodes]):
@@ -259,7 +262,8 @@ class SoftwareTestingVectorEnv(NativeVectorEnv[Episodes]):
         **overrides: Any,
     ) -> None:
         self.problem = problem = interface.env_problem(problem, self._hidden, overrides)
-        episodes, paid = Episodes(problem, checks.whole("num_envs", num_envs, 1)), make_reward(reward, problem)
+        episodes = Episodes(problem, checks.whole("num_envs", num_envs, 1), compact=True)
+        paid = make_reward(reward, problem)
         super().__init__(problem, episodes, paid, reward, render_mode, autoreset_mode, max_episode_steps, uniform_info)
 
     def _twin(self, problem: Problem) -> "SoftwareTestingVectorEnv":

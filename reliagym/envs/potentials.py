@@ -1,0 +1,111 @@
+"""The shaped reward's potential in each episode of a batch, kept up from step to step.
+
+It rests on what releasing now would deliver, as far as the tester knows. A step changes one module, so no more than
+that module is worked out again. `Potential` serves any problem, and each subclass is a short cut for some.
+"""
+
+import math
+
+import numpy as np
+
+from reliagym.envs import kernels
+from reliagym.envs.episodes import Arrays, Episodes, Rows
+from reliagym.envs.rewards import Reward
+from reliagym.support.arrays import Floats, Ints
+
+_TABLED = 32  # states for each episode, at most: a table then costs no more than as many steps without it
+
+
+class Potential:
+    """Keeps each module's reliability, and asks the set of profiles for the worst case."""
+
+    def __init__(self, episodes: Arrays, reward: Reward) -> None:
+        self.episodes, self.reward, self.r = episodes, reward, np.zeros(episodes.left.shape)
+        self._row_starts = np.arange(0, self.r.size, self.r.shape[1])
+
+    def restart(self, rows: Rows) -> None:
+        """Follow these episodes into their new start."""
+        self.r[rows] = self.episodes.expected(rows)
+
+    def update(self, actions: Ints) -> None:
+        """Follow a step. Where it ran no test, some module is worked out again to no effect."""
+        cells, modules = self._tested(actions)
+        self.r.reshape(-1)[cells] = self.episodes.expected_at(cells, modules)
+
+    def now(self) -> Floats:
+        return self.reward.midway(self.episodes.worst_case(self.r))
+
+    def _tested(self, actions: Ints) -> tuple[Ints, Ints]:
+        modules = np.minimum(actions, self.r.shape[1] - 1)
+        return self._row_starts + modules, modules
+
+
+class _Tabled(Potential):
+    """With few states, all their potentials are worked out beforehand."""
+
+    def __init__(self, episodes: Episodes, reward: Reward) -> None:
+        super().__init__(episodes, reward)
+        left = np.indices(episodes.problem.defects + 1)
+        self.strides = np.array(left[0].strides) // left.itemsize
+        r = np.exp(left.reshape(len(left), -1).T * episodes.log_misses)
+        self.table, self.states = reward.midway(episodes.worst_case(r)), episodes.left @ self.strides
+
+    def restart(self, rows: Rows) -> None:
+        self.states[rows] = self.episodes.left[rows] @ self.strides
+
+    def update(self, actions: Ints) -> None:
+        self.states -= self.episodes.removed * self.strides.take(actions, mode="clip")
+
+    def now(self) -> Floats:
+        return self.table.take(self.states)
+
+
+class _Summed(Potential):
+    """With known counts and one profile, the reliability is a sum, of which a step changes one term."""
+
+    def __init__(self, episodes: Arrays, reward: Reward, usage: Floats) -> None:
+        super().__init__(episodes, reward)
+        self.usage, self.total = usage, np.zeros(len(episodes.done))
+
+    def restart(self, rows: Rows) -> None:
+        self.total[rows] = self.episodes.worst_case(self.episodes.reliabilities(rows), rows)
+
+    def update(self, actions: Ints) -> None:
+        episodes, (cells, modules) = self.episodes, self._tested(actions)
+        places = modules if self.usage.ndim == 1 else cells
+        logs, left = episodes.log_misses.take(places), episodes.left.take(cells)
+        self.total += self.usage.take(places) * (np.exp(logs * left) - np.exp(logs * (left + episodes.removed)))
+
+    def now(self) -> Floats:
+        return self.reward.midway(self.total)
+
+
+class _Sorted(Potential):
+    """With intervals, the worst case rests on the modules' order, which a step hardly changes."""
+
+    def __init__(self, episodes: Arrays, reward: Reward, box: tuple[Floats, Floats]) -> None:
+        super().__init__(episodes, reward)
+        self.box, self.order = box, np.tile(np.arange(self.r.shape[1], dtype=np.uint32), (len(self.r), 1))
+
+    def now(self) -> Floats:
+        reliability = np.empty(len(self.r))
+        kernels.compiled(kernels.worst_in_boxes)(self.r, self.order, *self.box, reliability)
+        return self.reward.midway(reliability)
+
+
+def potential_of(episodes: Arrays, reward: Reward) -> Potential:
+    """The quickest for these episodes."""
+    n, m = episodes.left.shape
+    if isinstance(episodes, Episodes) and not episodes.hidden and _few_states(episodes):
+        return _Tabled(episodes, reward)
+    if episodes.usage is not None and not episodes.hidden:
+        return _Summed(episodes, reward, episodes.usage)
+    # A restart costs an insertion sort from any order, m² steps, which only an episode of m periods repays.
+    if episodes.box is not None and n > kernels.SMALL_BATCH and m <= episodes.rules().longest:
+        return _Sorted(episodes, reward, episodes.box)
+    return Potential(episodes, reward)
+
+
+def _few_states(episodes: Episodes) -> bool:
+    counts, most = episodes.problem.defects + 1, _TABLED * len(episodes.done)
+    return len(counts) <= most.bit_length() and math.prod(counts.tolist()) <= most
