@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from reliagym.agents.index.calibration import calibrated
 from reliagym.agents.index.policy import Index
 from reliagym.model.belief import beliefs
 from reliagym.model.policy import Policy
@@ -78,7 +79,7 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
         return Lookahead(None, simulate(problem, _After(problem, m), max(count, 1), seed, state), {}, count)
     policy, (fixed, each) = Index(problem), _effort(problem, state)
     tests = np.array([action for action in actions if action < m])
-    ranked = tests[np.argsort(-policy.priority(state, np.zeros_like(tests), tests), kind="stable")]
+    ranked = tests[np.argsort(-calibrated(problem).priorities_of_all(state)[0, tests], kind="stable")]
     least = fixed + _EPISODES[0] * each
     shortlist = _shortlist(ranked, int(np.clip(_MOST_WORK // least, 1, np.clip(_WORK // least, *_SHORTLIST))))
     tried = list(dict.fromkeys([int(policy.act(state)[0]), *shortlist, *actions[len(tests) :]]))

@@ -1,8 +1,7 @@
 """The simple policies: random testing, a Markov usage chain, and hunting the most defects."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reliagym.agents.priority import PriorityRule
 from reliagym.model import checks
@@ -12,7 +11,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.state import State
 from reliagym.support.arrays import Floats, Ints, draw
 
-_STAY = 0.5
+_STAY = 0.5  # the default chain's chance of repeating its module without a draw
 
 
 class Random(Chain):
@@ -20,7 +19,7 @@ class Random(Chain):
 
     remembers = False
 
-    def __init__(self, problem: Problem, weights: Any = None) -> None:
+    def __init__(self, problem: Problem, weights: ArrayLike | None = None) -> None:
         super().__init__(problem)
         m = len(problem.modules)
         self.weights = np.full(m, 1 / m) if weights is None else np.array(checks.shares("weights", weights, m))
@@ -39,9 +38,7 @@ class Markov(Chain):
     those are its long-run shares.
     """
 
-    remembers = True
-
-    def __init__(self, problem: Problem, initial: Any = None, transition: Any = None) -> None:
+    def __init__(self, problem: Problem, initial: ArrayLike | None = None, transition: ArrayLike | None = None) -> None:
         super().__init__(problem)
         m, self._nominal = len(problem.modules), problem.profile.nominal
         self.initial = self._nominal if initial is None else np.array(checks.shares("initial", initial, m))
@@ -70,4 +67,4 @@ class MinDefects(PriorityRule):
         problem = self.problem
         if problem.hidden:
             return posterior_mean(problem, state, rows, modules, lambda left, rate, _: left * rate)
-        return (problem.detection * problem.fixes)[modules] * state.left[rows, modules]
+        return problem.removal[modules] * state.left[rows, modules]

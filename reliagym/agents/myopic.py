@@ -1,7 +1,7 @@
 """The best action if this test were the last, by whichever route the problem's size allows."""
 
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from reliagym.agents.priority import PriorityRule
 from reliagym.model.belief import expected_reliability, posterior_mean
 from reliagym.model.policy import Rule
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import module_reliability
+from reliagym.model.reliability import module_reliability, reliability_after
 from reliagym.model.state import Stage, State
 from reliagym.model.utilities import Linear
 from reliagym.oracle.exact.grid import Grid, fits
@@ -20,10 +20,12 @@ from reliagym.oracle.solution import act_by_table
 from reliagym.support.arrays import Bools, Floats, Ints, first_best
 
 _MOST_ENUMERATED = 500  # defects in a module
-_CELLS = 2**20
+_CELLS = 2**20  # module reliabilities enumerated at a time
+_KEPT_ACTIONS = 2**27  # bytes of tables, before starting afresh
 
 
 def myopic(problem: Problem) -> Rule:
+    """The best action if this test were the last."""
     if fits(problem):
         return _Tabulated(problem)
     separable = problem.profile.known and isinstance(problem.utility, Linear)
@@ -32,9 +34,9 @@ def myopic(problem: Problem) -> Rule:
     return _Enumerated(problem)
 
 
-def _gain(left: Any, rate: Any, fix: Any = 1.0) -> Floats:
+def _gain(left: Ints, removal: Floats, trigger: Floats) -> Floats:
     """The expected rise in a module's reliability from one test."""
-    return module_reliability(left, rate * (1 - rate * fix)) - module_reliability(left, rate)
+    return reliability_after(left, trigger, removal, 1) - module_reliability(left, trigger)
 
 
 class _Tabulated(Rule):
@@ -43,7 +45,7 @@ class _Tabulated(Rule):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._grid = Grid(problem)
-        self._tables: dict[Any, Ints] = {}
+        self._tables: dict[Hashable, Ints] = {}
 
     @cached_property
     def _terminal(self) -> Floats:
@@ -58,7 +60,7 @@ class _Tabulated(Rule):
             actions = np.zeros(grid.shape, np.uint8)
             with operators(grid) as step:
                 backup(step, stage, ahead, self._terminal, np.empty(grid.shape), actions)
-            if len(self._tables) * grid.size > 2**27:
+            if len(self._tables) * grid.size > _KEPT_ACTIONS:
                 self._tables.clear()
             self._tables[key] = actions
         return actions
@@ -73,13 +75,14 @@ class FirstOrder(PriorityRule):
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         problem = self.problem
         if problem.hidden:
-            gains = posterior_mean(problem, state, rows, modules, lambda left, rate, _: _gain(left, rate))
+            gains = posterior_mean(problem, state, rows, modules, _gain)
         else:
-            gains = _gain(state.left[rows, modules], problem.detection[modules], problem.fixes[modules])
+            gains = _gain(state.left[rows, modules], problem.removal[modules], problem.triggers[modules])
         return problem.profile.nominal[modules] * gains
 
     def releases(self, state: State, best: Floats) -> Bools:
-        problem, slope = self.problem, 1.0
+        problem = self.problem
+        slope: Floats | float = 1.0
         if not isinstance(problem.utility, Linear):
             slope = problem.utility.slope(expected_reliability(problem, state) @ problem.profile.nominal)
         return best * slope < problem.delay_cost
@@ -88,7 +91,7 @@ class FirstOrder(PriorityRule):
 class _Enumerated(Rule):
     """Sums over a test's outcomes, for the modules that could be best, most promising first.
 
-    Under the present worst profile and by Jensen's inequality, the expected gain bounds a module's worth.
+    Under the present worst profile and by Jensen's inequality, the expected gain bounds what a module's test is worth.
     """
 
     slow = True
@@ -100,10 +103,10 @@ class _Enumerated(Rule):
 
     def act(self, state: State) -> Ints:
         problem, scale, m = self.problem, self._scale, len(self.problem.modules)
-        r = module_reliability(state.left, problem.detection)
+        r = module_reliability(state.left, problem.triggers)
         p = problem.profile.worst(r)
         now = np.einsum("ni,ni->n", p, r)
-        hopes = scale.scaled_value(now[:, None] + p * _gain(state.left, problem.detection, problem.fixes))
+        hopes = scale.scaled_value(now[:, None] + p * _gain(state.left, problem.removal, problem.triggers))
         hopes[~problem.allowed(state.budget)[:, :m]] = -np.inf
         scaled_values = np.full(r.shape, -np.inf)
         while True:
@@ -115,10 +118,8 @@ class _Enumerated(Rule):
             for i in np.unique(modules[open_rows]):
                 rows = np.flatnonzero(open_rows & (modules == i))
                 for part in np.array_split(rows, 1 + len(rows) * m * problem.defects[i] // _CELLS):
-                    scaled_values[part, i], hopes[part, i] = (
-                        self._scaled_value(int(i), state.left[part, i], r[part]),
-                        -np.inf,
-                    )
+                    scaled_values[part, i] = self._scaled_value(int(i), state.left[part, i], r[part])
+                hopes[rows, i] = -np.inf
         if problem.release is None:
             return first_best(scaled_values)
         return np.where(scale.scaled_value(now) > scale.pay(best, problem.delay_cost), m, first_best(scaled_values))
@@ -126,10 +127,10 @@ class _Enumerated(Rule):
     def _scaled_value(self, i: int, left: Ints, r: Floats) -> Floats:
         problem, scale = self.problem, self._scale
         if i not in self._matrices:
-            self._matrices[i] = scale.survival(int(problem.defects[i]), problem.detection[i] * problem.fixes[i])
+            self._matrices[i] = scale.survival(int(problem.defects[i]), problem.removal[i])
         counts = np.arange(left.max(initial=0) + 1)
         after = np.repeat(r[:, None], len(counts), axis=1)
-        after[:, :, i] = module_reliability(counts, problem.detection[i])
+        after[:, :, i] = module_reliability(counts, problem.triggers[i])
         return scale.mean(
             self._matrices[i][left, : len(counts)], scale.scaled_value(problem.profile.reliability(after))
         )

@@ -2,69 +2,111 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from reliagym.model.policy import Rule
+from reliagym.model.policy import Memory, Rule
+from reliagym.model.problem import Problem
 from reliagym.model.state import Stage, State
 from reliagym.support.arrays import TIE, Bools, Floats, Ints, first_best
 
+_BYTE = 256  # a table's key holds a priority's rank above its lowest byte, and the action in it
+
 
 class PriorityRule(Rule):
-    """A module's priority depends on its own defects and tests, and on the period and budget left.
+    """A rule that tests the affordable module of highest priority. Write `priority`.
 
-    So a simulation need only refresh the module just tested, and a table over all states is a comparison
-    of one short vector per module.
+    A module's priority may depend on its own defects and tests, but not on the other modules'. A simulation then
+    looks again only at the module just tested, and an exact score compares one short vector for each module, so
+    the rule is fast at any size. If the priority also depends on the period or the budget left, write `phase` too.
+    Ties go to the lowest module.
+
+    Attributes:
+        release_floor: Set it if `releases` is just `best <= release_floor`; exact scores are then quicker.
+
+    Examples:
+        >>> class MostUsedDefects(rg.PriorityRule):
+        ...     def priority(self, state, rows, modules):
+        ...         return self.problem.profile.nominal[modules] * state.left[rows, modules]
+        >>> policy = MostUsedDefects(rg.load_problem("four-modules"))
+        >>> int(policy.predict([1.0, 1.0, 1.0, 1.0, 1.0])[0])
+        2
+        >>> rg.evaluate("four-modules", policy).exact
+        True
     """
 
-    release_floor: float | None = None  # set it if `releases` is just `best <= release_floor`
-    _last_table: tuple[Any, Ints] | None = None
+    release_floor: float | None = None
+    _last_table: tuple[Hashable, Ints] | None = None
 
     @abstractmethod
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
-        """A finite number for each pair of a row of the batch and a module."""
+        """Rate some modules in some states.
+
+        Args:
+            state: A batch of states.
+            rows: Rows of that batch.
+            modules: A module for each of `rows`.
+
+        Returns:
+            A finite number for each pair of a row and a module; the higher, the sooner it is tested.
+        """
 
     def phase(self, period: Ints, budget: Ints) -> Ints:
-        """For each row, a number that changes whenever equal defects and tests may get a new priority."""
+        """Say when priorities must be worked out afresh. By default they never are.
+
+        Args:
+            period: The period of each state in a batch.
+            budget: The budget left in each.
+
+        Returns:
+            For each state, a number that changes whenever equal defects and tests may get a new priority.
+        """
         return np.zeros(len(period), int)
 
     def releases(self, state: State, best: Floats) -> Bools:
-        """Where to release, given the highest priority. Asked only if release is an action."""
+        """Decide where to release: by default, where no priority is above 0. Asked only if release is an action.
+
+        Args:
+            state: A batch of states.
+            best: The highest priority in each.
+
+        Returns:
+            Whether to release in each.
+        """
         return best <= 0
+
+    def priorities_of_all(self, state: State) -> Floats:
+        """(n, modules): the priority of each module in each row of `state`."""
+        rows, modules = np.indices(state.left.shape).reshape(2, -1)
+        return self.priority(state, rows, modules).reshape(state.left.shape)
 
     def act(self, state: State) -> Ints:
         priorities = self._priorities(state)
         return self._or_release(state, first_best(priorities), priorities.max(axis=1))
 
     def _priorities(self, state: State) -> Floats:
-        rows, modules = np.indices(state.left.shape).reshape(2, -1)
-        priorities = self.priority(state, rows, modules).reshape(state.left.shape)
-        if self.problem.budget is None:
-            return priorities
-        return np.where(self.problem.costs <= state.budget[:, None], priorities, -np.inf)
+        return if_affordable(self.problem, state, self.priorities_of_all(state))
 
     def _or_release(self, state: State, modules: Ints, best: Floats) -> Ints:
         if self.problem.release is None:
             return modules
         return np.where(self.releases(state, best), len(self.problem.modules), modules)
 
-    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
-        phase, rows = self.phase(state.period, state.budget), np.arange(len(state))
+    def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
+        problem, phase = self.problem, self.phase(state.period, state.budget)
         if memory is None or (moved := memory.phase != phase).all():
             memory = _Tournament.of(self._priorities(state), phase)
         else:
-            memory.replace(self.priority(state, rows, memory.winners))
+            memory.replace(self.priority(state, np.arange(len(state)), memory.winners))
             if moved.any():
                 memory.refill(moved, self._priorities(state[moved]))
                 memory.phase = phase
         modules, best = memory.best()
-        if self.problem.budget is not None:
-            stale = (self.problem.costs[modules] > state.budget) & (state.budget >= self.problem.costs.min())
-            if stale.any():
-                memory.refill(stale, self._priorities(state[stale]))
-                modules, best = memory.best()
+        if (stale := (problem.charges[modules] > state.budget) & (state.budget >= problem.least_charge)).any():
+            memory.refill(stale, self._priorities(state[stale]))
+            modules, best = memory.best()
         return self._or_release(state, modules, best), memory
 
     def table(self, stage: Stage) -> Ints | None:
@@ -86,18 +128,27 @@ class PriorityRule(Rule):
         return last[1]
 
 
+def if_affordable(problem: Problem, state: State, priorities: Floats) -> Floats:
+    """The (n, modules) priorities, with −∞ for a module that the budget left cannot buy a test of."""
+    if not problem.charges.any():
+        return priorities
+    return np.where(problem.charges <= state.budget[:, None], priorities, -np.inf)
+
+
 def _argmax_table(vectors: list[Floats]) -> Ints:
-    """For every combination of one entry from each vector, which vector has the highest, flattened."""
+    """For every combination of one entry from each vector, which vector has the highest, in C order."""
     # Small whole ranks, with ties to rounding made equal, compare many times faster than floats.
     values = np.unique(np.concatenate(vectors))
     with np.errstate(invalid="ignore"):
         ranks = np.append(0, np.cumsum(np.diff(values) > TIE * np.abs(values[1:])))
-    kind = np.min_scalar_type(256 * ranks[-1] + 255)
-    best = np.zeros(1, kind)
-    for i in reversed(range(len(vectors))):
-        keys = 256 * ranks[np.searchsorted(values, vectors[i])] + 255 - i
-        best = np.maximum.outer(keys.astype(kind), best).ravel()
-    return ~best.astype(np.uint8)
+    ranks = ranks[-1] - ranks  # 0 for the highest
+    kind = np.min_scalar_type(_BYTE * (ranks[0] + 1) - 1)
+    keys = [(_BYTE * ranks[np.searchsorted(values, vector)] + i).astype(kind) for i, vector in enumerate(vectors)]
+    rest = np.array([np.iinfo(kind).max], kind)
+    for key in reversed(keys[1:]):
+        rest = np.minimum.outer(key, rest).ravel()
+    # The last and largest step keeps only the lowest byte, so that no wider table is ever made.
+    return np.minimum(keys[0][:, None], rest, out=np.empty((len(keys[0]), len(rest)), np.uint8), casting="unsafe")
 
 
 @dataclass
@@ -107,7 +158,7 @@ class _Tournament:
     groups: Floats  # (episodes, groups, members)
     tops: Floats  # (episodes, groups)
     phase: Ints
-    winners: Any = None
+    winners: Ints = field(init=False)  # the modules that `best` last gave
 
     @classmethod
     def of(cls, priorities: Floats, phase: Ints) -> "_Tournament":
@@ -117,7 +168,7 @@ class _Tournament:
         tournament.refill(slice(None), priorities)
         return tournament
 
-    def refill(self, rows: Any, priorities: Floats) -> None:
+    def refill(self, rows: slice | Bools, priorities: Floats) -> None:
         self.groups.reshape(len(self.groups), -1)[rows, : priorities.shape[1]] = priorities
         self.tops[rows] = self.groups[rows].max(axis=2)
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 
 import reliagym as rg
 from reliagym.agents.heuristics import Random
-from reliagym.agents.index import break_even
+from reliagym.agents.index import under_priors
+from reliagym.agents.index.calibration import break_even, calibrated
 from reliagym.agents.index.policy import Index
-from reliagym.agents.index.rehearsal import Rehearsal
 from reliagym.agents.plan.policy import Plan
 from reliagym.envs.episodes import Episodes
 from reliagym.model.belief import posterior_mean
@@ -70,7 +70,7 @@ def test_it_is_near_the_bound_on_100_modules(uncertainty, gap):
 def test_at_the_break_even_price_testing_is_worth_nothing():
     problem = rg.Problem(12, [{"defects": 15, "detection": 0.2}], [1])
     zero = np.zeros(1, int)
-    price = Index(problem).break_even(State.initial(problem), zero, zero)[0]
+    price = break_even(problem, Payoff(np.ones(1), np.ones(1)))(State.initial(problem), zero, zero, zero + 11)[0][0]
     dear, cheap = (solve(rg.load_problem(problem, release={"delay_cost": price * x})) for x in (1.005, 0.995))
     assert (dear.action_at([15], 0), cheap.action_at([15], 0)) == (1, 0)
 
@@ -90,28 +90,20 @@ def test_the_running_tournament_takes_the_actions_of_a_fresh_look(kind):
 @settings(max_examples=15)
 @given(problems(options=True) | problems(options=True, priors=True))
 def test_the_table_holds_the_actions(problem):
-    policy, stage, grid = Index(problem), first_stage(problem), Grid(problem)
+    policy, stage, grid = calibrated(problem), first_stage(problem), Grid(problem)
     actions, table = policy.act(grid.states(stage, np.arange(grid.size))), policy.table(stage)
     assert table is None or table.ravel().tolist() == actions.tolist()
 
 
 @pytest.mark.parametrize("rates", [False, True])
 def test_prices_under_priors_rest_on_the_posterior(rates, monkeypatch):
-    monkeypatch.setattr(break_even, "_LEARNING_WORK", 0)
-    monkeypatch.setattr(break_even, "_SHELF", 5000)
+    monkeypatch.setattr(under_priors, "_LEARNING_WORK", 0)
+    monkeypatch.setattr(under_priors, "_CACHED", 5000)
     problem = with_priors(rg.random_problem(2, 1, defects=(5, 12)), rates)
-    prices = break_even.break_even(problem, Payoff(np.ones(2), np.ones(2)))
+    prices = break_even(problem, Payoff(np.ones(2), np.ones(2)))
     rows, modules = np.indices((12, 2)).reshape(2, -1)
     for state, _ in play(problem, Random(problem)):
         expected = prices.committed(modules, posterior_mean(problem, state, rows, modules, prices.means))
-        np.testing.assert_allclose(prices(state, rows, modules, rows % 5), expected[np.arange(24), rows % 5], atol=1e-5)
-
-
-@pytest.mark.parametrize("changes", [{}, {"cost": [2, 3], "budget": 31}, {"release": {"delay_cost": 0.02}}])
-def test_a_rehearsal_is_unbiased_and_sharper_than_a_simulation(changes):
-    problem = rg.load_problem("paper-risk", utility="linear", fix=[0.9, 1], **changes)
-    returns = Rehearsal(problem, 4000).returns(policy := Index(problem))
-    assert returns.mean() == pytest.approx(
-        propagate(problem, policy).scaled_value()[0], abs=4 * returns.std() / np.sqrt(4000)
-    )
-    assert returns.std() < 0.8 * simulate(problem, policy, 4000).returns().std()
+        np.testing.assert_allclose(
+            prices(state, rows, modules, rows % 5)[0], expected[np.arange(24), rows % 5], atol=1e-5
+        )

@@ -4,15 +4,25 @@ Each module's luck is drawn in advance, test by test, so that two rules that tes
 still find the same defects. The luck that remains is regressed out.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from reliagym.model.belief import beliefs
 from reliagym.model.policy import Rule
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import module_reliability
+from reliagym.model.reliability import module_reliability, reliability_after
 from reliagym.model.state import State
-from reliagym.oracle.bounds.closed_forms import mean_reliability
 from reliagym.support.arrays import Floats
+
+
+class Played(NamedTuple):
+    scores: Floats
+    reliabilities: Floats
+
+
+def rollout(problem: Problem, rule: Rule, episodes: int, seed: int) -> Played:
+    return Rehearsal(problem, episodes).returns(rule)
 
 
 class Rehearsal:
@@ -27,12 +37,12 @@ class Rehearsal:
             paths.append(paths[-1] - rng.binomial(paths[-1], rates * problem.fixes))
         left = np.array(paths)
         self._seen = left + (problem.defects - counts)
-        self._reliabilities = module_reliability(left, rates)
+        self._reliabilities = module_reliability(left, triggers := problem.trigger_given(rates))
         # Sums of surprises have mean 0 wherever a rule stops, which makes them control variates.
-        surprises = self._reliabilities[1:] - mean_reliability(left[:-1], rates, problem.fixes, 1)
+        surprises = self._reliabilities[1:] - reliability_after(left[:-1], triggers, rates * problem.fixes, 1)
         self._luck = np.pad(surprises.cumsum(axis=0), [(1, 0), (0, 0), (0, 0)])
 
-    def returns(self, rule: Rule) -> Floats:
+    def returns(self, rule: Rule) -> Played:
         """For each episode, the return less the part that luck explains."""
         problem, (_, n, m) = self.problem, self._seen.shape
         state, tests = State.initial(problem, n), np.zeros((n, m), int)
@@ -53,4 +63,4 @@ class Rehearsal:
         r, luck = (np.take_along_axis(x, tests[None], axis=0)[0] for x in (self._reliabilities, self._luck))
         returns = problem.utility(problem.profile.reliability(r)) - problem.delay_cost * state.period
         centred = luck - luck.mean(axis=0)
-        return returns - luck @ np.linalg.lstsq(centred.T @ centred, centred.T @ returns, rcond=1e-10)[0]
+        return Played(returns - luck @ np.linalg.lstsq(centred.T @ centred, centred.T @ returns, rcond=1e-10)[0], r)

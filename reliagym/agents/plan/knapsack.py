@@ -11,6 +11,10 @@ from reliagym.support.arrays import Floats, Ints
 
 _MOST_CHOICES = 512  # for one module
 _MOST_PAIRS = 5 * 10**7  # of a partial plan and a choice, in one pass; past it, the worst are dropped
+_KEPT = (16, 20_000)  # partial plans after each module
+_FIRST_ALLOWANCE = 1e-3  # of the empty plan's shortfall, over modules²: small, so that the first passes are quick
+_GROWTH = 6  # of the allowance, from one pass to the next
+_ROUNDING = 1e-9  # relative, in a sum of reduced costs
 
 
 def best_split(
@@ -24,7 +28,7 @@ def best_split(
     net = np.where(usable, gains - lengths * (prices[0] + prices[1] * costs[:, None]), -np.inf)
     reduced = net.max(axis=1, keepdims=True) - net
     best, least = np.zeros(len(costs), int), reduced[:, 0].sum() + prices[0] * horizon + prices[1] * budget
-    allowance = least * 1e-3 / len(costs) ** 2
+    allowance = least * _FIRST_ALLOWANCE / len(costs) ** 2
     lowest = reduced.min(axis=0)
     while True:
         width = np.flatnonzero(lowest <= 2 * allowance)[-1] + 1
@@ -33,7 +37,7 @@ def best_split(
             best, least = plan, shortfall
         if least <= allowance:
             return best
-        allowance = min(6 * allowance, least) or least
+        allowance = min(_GROWTH * allowance, least) or least
 
 
 def _search(
@@ -45,7 +49,7 @@ def _search(
     prices: tuple[float, float],
 ) -> tuple[Ints, float]:
     """The best plan whose reduced costs sum to at most the allowance, and its shortfall."""
-    allowance *= 1 + 1e-9
+    allowance *= 1 + _ROUNDING
     near = reduced <= allowance
     fewest = np.where(near, lengths, limits[0]).min(axis=1)
     periods, money = np.array([limits[0] - fewest.sum()]), np.array([limits[1] - fewest @ costs])  # unused
@@ -55,7 +59,7 @@ def _search(
     reach = (np.where(near, lengths, 0).max(axis=1) - fewest)[free]
     more_periods, more_money = (x.sum() - x.cumsum() for x in (reach, reach * costs[free]))
     loss, steps = np.zeros(1), []
-    room = min(max(_MOST_PAIRS // (near[free].sum() + 1), 16), 20_000)
+    room = int(np.clip(_MOST_PAIRS // (near[free].sum() + 1), *_KEPT))
     for i, later, dearer in zip(free, more_periods, more_money, strict=True):
         choices = np.argsort(reduced[i], kind="stable")[: min(near[i].sum(), _MOST_CHOICES)]
         choices = np.union1d(choices, near[i].argmax())

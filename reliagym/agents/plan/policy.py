@@ -1,26 +1,37 @@
 """The best split of the tests that is fixed in advance, as in classical test-resource allocation."""
 
-import itertools
-from functools import lru_cache
-from typing import Any
-
 import numpy as np
 
+from reliagym.agents.plan import exchange, laws
 from reliagym.agents.plan.knapsack import best_split
 from reliagym.model.belief import beliefs
-from reliagym.model.binomial import log_factorials
 from reliagym.model.policy import Rule
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import module_reliability
 from reliagym.model.state import Stage, State
-from reliagym.model.utilities import Exponential, Linear
+from reliagym.model.utilities import Linear
 from reliagym.oracle.bounds import closed_forms
 from reliagym.oracle.bounds.prices import Frontier, Market
 from reliagym.oracle.bounds.stopping import expect_in_logs, price_grid
-from reliagym.support.arrays import Floats, Ints, first_best, frozen, log, log_sum_exp
+from reliagym.oracle.caching import remembered
+from reliagym.support.arrays import Floats, Ints, first_best, frozen
 
-_CHOICES = 10**7  # modules × lengths of run
+# docs/policies.md states the limits within which the split is the best.
 _LISTED = 4 * 10**6  # entries of a table over all splits, or over all counts of defects
+_LISTING_WORK = 10**10  # multiply-adds
+_LOGARITHMIC = 600  # the aversion from which `expect_in_logs` takes an exponential for each term
+_EXPONENTIAL_WORK = 100  # multiply-adds that take as long as one of those
+_MOST_AXES = 30  # NumPy's limit on dimensions, with room to spare
+_LAW_CELLS = 2 * 10**7
+_CHOICES = 10**7  # modules × lengths of run
+_MEAN_CELLS = 10**8  # lengths of run × values of the priors
+_FEWEST_LENGTHS = 64
+
+_NOTHING_LEFT = 1e-16  # a run is long enough once no more than this is left to gain
+_PRICES = 96  # in the table from which the knapsack's prices come
+_HEADROOM = 1 + 1e-9  # puts the highest of them above every run's gain a test
+_KNAPSACKS = (2, 16)  # solved for a set of profiles
+_KNAPSACK_MODULES = 3_000  # in all of those together
+_BISECTIONS = 10  # for the prices under each profile
 
 
 class Plan(Rule):
@@ -42,111 +53,81 @@ class Plan(Rule):
         return np.broadcast_to(np.uint8(action), tuple(self.problem.defects + 1))
 
 
-@lru_cache(maxsize=16)
+@remembered(16)
 def _split(problem: Problem) -> Ints:
-    caps = closed_forms.most_tests(problem)
-    tests = _best_of_all(problem, caps) if _listable(problem, caps) else _best_on_average(problem, caps)
+    tests = _best_of_all(problem) if _listable(problem) else _by_knapsack(problem)
     return frozen(tests if problem.delay_cost else _use_up(problem, tests), np.int64)
 
 
-def _listable(problem: Problem, caps: Ints) -> bool:
+def _neutral(problem: Problem) -> bool:
+    """Whether the value is a weighted sum of the modules' expected reliabilities."""
+    return problem.profile.known and isinstance(problem.utility, Linear)
+
+
+def _listable(problem: Problem) -> bool:
     """Whether scoring every split is both needed and cheap."""
-    if len(caps) > 16 or (problem.profile.known and isinstance(problem.utility, Linear)):
+    caps = problem.most_tests()
+    if len(caps) > _MOST_AXES or _neutral(problem):
         return False
     sides = np.maximum(caps, problem.defects) + 1.0
-    work = sides.prod() * sides.sum() * (20 if _aversion(problem) >= 600 else 1)
-    return sides.prod() <= _LISTED and work <= 10**9 and _law_cells(problem, caps + 1) <= _LISTED
+    work = sides.prod() * sides.sum() * (_EXPONENTIAL_WORK if laws.aversion_of(problem) >= _LOGARITHMIC else 1)
+    return sides.prod() <= _LISTED and work <= _LISTING_WORK and laws.law_cells(problem, caps + 1) <= _LAW_CELLS
 
 
-def _law_cells(problem: Problem, lengths: Any) -> float:
-    """The work of `_log_laws` for all modules, with this many lengths of run for each."""
-    counts = np.array([len(belief.counts) for belief in beliefs(problem)], float)
-    return np.inf if problem.hidden_rates else float((lengths * counts * (problem.defects + 1)).sum())
-
-
-def _aversion(problem: Problem) -> float:
-    return 1 / problem.utility.gamma if isinstance(problem.utility, Exponential) else 0.0
-
-
-def _reliabilities(problem: Problem, i: int) -> Floats:
-    return module_reliability(np.arange(problem.defects[i] + 1), problem.detection[i])
-
-
-def _costs(problem: Problem) -> Ints:
-    return problem.costs * (problem.budget is not None)
-
-
-def _log_laws(problem: Problem, i: int, lengths: Ints) -> Floats:
-    """[length, defects left]: the log chance after a run of each length."""
-    belief, lasting = (
-        beliefs(problem)[i],
-        module_reliability(lengths, problem.detection[i] * problem.fixes[i]),
-    )
-    left, counts = np.arange(problem.defects[i] + 1), belief.counts[:, None]
-    factorials = log_factorials(problem.defects[i])
-    gone = np.maximum(counts - left, 0)
-    ways = factorials[counts] - factorials[left] - factorials[gone] + log(belief.count_weights)[:, None]
-    stays, goes = (np.maximum(log(x), -1e6)[:, None, None] for x in (lasting, 1 - lasting))
-    return log_sum_exp(np.where(left <= counts, ways, -np.inf) + stays * left + goes * gone, axis=1)
-
-
-def _best_of_all(problem: Problem, caps: Ints) -> Ints:
+def _best_of_all(problem: Problem) -> Ints:
     """The modules end independently, so one contraction for each gives the value of every split."""
-    scaled_values = problem.profile.on_grid(np.ix_(*(_reliabilities(problem, i) for i in range(len(caps)))))
-    if not (aversion := _aversion(problem)):
-        scaled_values = problem.utility(scaled_values)
+    caps, aversion = problem.most_tests(), laws.aversion_of(problem)
+    values = problem.profile.on_grid(np.ix_(*(laws.reliabilities(problem, i) for i in range(len(caps)))))
+    values = values if aversion else problem.utility(values)  # with an aversion, certainty equivalents
     for i, cap in enumerate(caps):
-        laws = _log_laws(problem, i, np.arange(cap + 1))
-        scaled_values = expect_in_logs(laws, scaled_values.reshape(laws.shape[1], -1), aversion).T
-    scaled_values, splits = scaled_values.reshape(caps + 1), np.indices(tuple(caps + 1), sparse=True)
-    periods, spend = sum(splits), sum(n * cost for n, cost in zip(splits, _costs(problem), strict=True))
+        logs = laws.log_laws(problem, i, np.arange(cap + 1))
+        values = expect_in_logs(logs, values.reshape(logs.shape[1], -1), aversion).T
+    values, splits = values.reshape(caps + 1), np.indices(tuple(caps + 1), sparse=True)
+    periods, spend = sum(splits), sum(n * charge for n, charge in zip(splits, problem.charges, strict=True))
     if problem.delay_cost:
-        scaled_values = (problem.utility(scaled_values) if aversion else scaled_values) - problem.delay_cost * periods
-    scaled_values = np.where((periods <= problem.horizon) & (spend <= (problem.budget or 0)), scaled_values, -np.inf)
-    return np.array(np.unravel_index(first_best(scaled_values.ravel()), scaled_values.shape))
+        values = (problem.utility(values) if aversion else values) - problem.delay_cost * periods
+    values = np.where((periods <= problem.horizon) & (spend <= problem.first_budget), values, -np.inf)
+    return np.array(np.unravel_index(first_best(values.ravel()), values.shape))
 
 
-def _means(problem: Problem, lengths: Ints) -> Floats:
-    """Each module's expected reliability after runs of these lengths. Axes: (module, run)."""
-    if not problem.hidden:
-        columns = problem.defects[:, None], problem.detection[:, None], problem.fixes[:, None]
-        return closed_forms.mean_reliability(*columns, lengths)
-    means = np.zeros(lengths.shape)
-    for row, tests, belief in zip(means, lengths, beliefs(problem), strict=True):
-        step = max(1, _LISTED // len(belief.counts))
-        for (rate, weight), k in itertools.product(
-            zip(belief.rates, belief.rate_weights, strict=True), range(0, len(tests), step)
-        ):
-            each = closed_forms.mean_reliability(belief.counts[:, None], rate, 1.0, tests[k : k + step])
-            row[k : k + step] += weight * (belief.count_weights @ each)
-    return means
+def _by_knapsack(problem: Problem) -> Ints:
+    """The best split where the value separates by module; elsewhere, a good one."""
+    if (equivalents := _equivalents(problem)) is not None:
+        return _packed(problem, *equivalents)
+    cells = sum(len(belief.counts) * len(belief.rates) for belief in beliefs(problem))
+    room = max(min(_CHOICES // len(problem.modules), _MEAN_CELLS // cells), _FEWEST_LENGTHS)
+    longest = _longest(problem)
+    lengths = closed_forms.run_lengths(longest, min(longest.max() + 1, room))
+    tests = _packed(problem, lengths, laws.means(problem, lengths))
+    return tests if _neutral(problem) else exchange.improved(problem, tests)
 
 
-def _curves(problem: Problem, caps: Ints) -> tuple[Ints, Floats]:
-    """Lengths of run, and the reliability that each is worth. Axes: (module, run)."""
-    each, aversions = beliefs(problem), _aversion(problem) * problem.profile.nominal
-    slowest = np.array([belief.rates[belief.rates > 0].min(initial=1) for belief in each])
-    enough = closed_forms.enough_tests(problem.defects, slowest, problem.fixes, 1e-16) + 1
-    if aversions.any() and problem.profile.known and not problem.delay_cost:
-        # The certainty equivalents of independent modules add up. Bad luck takes more tests to rule out.
-        longest = np.minimum(caps, enough + aversions / np.maximum(slowest * problem.fixes, 1e-9)).astype(int)
-        if _law_cells(problem, longest.max() + 1) <= 5 * _LISTED:
-            lengths = closed_forms.run_lengths(longest, longest.max() + 1)
-            equivalents = [
-                expect_in_logs(_log_laws(problem, i, tests), _reliabilities(problem, i)[:, None], aversion)[:, 0]
-                for i, (tests, aversion) in enumerate(zip(lengths, aversions, strict=True))
-            ]
-            return lengths, np.array(equivalents)
-    longest = np.minimum(caps, enough).astype(int)
-    cells = sum(len(belief.counts) * len(belief.rates) for belief in each)
-    room = min(_CHOICES // len(caps), 10 * _CHOICES // cells)
-    lengths = closed_forms.run_lengths(longest, min(longest.max() + 1, max(room, 64)))
-    return lengths, _means(problem, lengths)
+def _longest(problem: Problem, aversions: Floats | float = 0.0) -> Ints:
+    """For each module, the run after which nothing is left to gain. Bad luck takes more tests to rule out."""
+    slowest = np.array([belief.rates[belief.rates > 0].min(initial=1) for belief in beliefs(problem)]) * problem.fixes
+    enough = closed_forms.tests_needed(problem.defects, problem.triggers, slowest, _NOTHING_LEFT) + 1
+    return np.minimum(problem.most_tests(), enough + aversions / np.where(slowest > 0, slowest, np.inf)).astype(int)
+
+
+def _equivalents(problem: Problem) -> tuple[Ints, Floats] | None:
+    """Lengths of run and each one's certainty equivalent, where those add up over the modules and are cheap."""
+    aversions = laws.aversion_of(problem) * problem.profile.nominal
+    if not aversions.any() or not problem.profile.known or problem.delay_cost:
+        return None
+    longest = _longest(problem, aversions)
+    if laws.law_cells(problem, longest.max() + 1) > _LAW_CELLS:
+        return None
+    lengths = closed_forms.run_lengths(longest, longest.max() + 1)
+    equivalents = [
+        expect_in_logs(laws.log_laws(problem, i, tests), laws.reliabilities(problem, i)[:, None], aversion)[:, 0]
+        for i, (tests, aversion) in enumerate(zip(lengths, aversions, strict=True))
+    ]
+    return lengths, np.array(equivalents)
 
 
 def _frontier(lengths: Ints, means: Floats) -> Frontier:
     top = ((means - means[:, :1]) / np.maximum(lengths, 1)).max(axis=1)
-    grid = price_grid(top * (1 + 1e-9), 96)
+    grid = price_grid(top * _HEADROOM, _PRICES)
     values, width = np.empty(grid.shape), lengths.shape[1]
     for k in reversed(range(grid.shape[1])):  # as the price rises, the best run gets no longer
         net = means[:, :width] - grid[:, k, None] * lengths[:, :width]
@@ -155,29 +136,29 @@ def _frontier(lengths: Ints, means: Floats) -> Frontier:
     return Frontier(grid, values)
 
 
-def _best_on_average(problem: Problem, caps: Ints) -> Ints:
-    """A knapsack on what each run is worth, repeated with the shares moved towards the worst profile."""
-    m, profile, budget = len(caps), problem.profile, problem.budget or 0
-    lengths, means = _curves(problem, caps)
+def _packed(problem: Problem, lengths: Ints, means: Floats) -> Ints:
+    """A knapsack on the reliability that each run is worth, repeated with the shares moved towards the worst."""
+    m, profile, budget = len(problem.modules), problem.profile, problem.first_budget
     market = Market(problem, _frontier(lengths, means))
     point, tried = market.search(), []
-    for k in range(1 if profile.known else min(max(3000 // m, 2), 16)):
+    for k in range(1 if profile.known else int(np.clip(_KNAPSACK_MODULES // m, *_KNAPSACKS))):
         money = point.scarcity * point.blend * problem.horizon / max(budget, 1)
         gains = point.profile[:, None] * means - point.delay * lengths
         prices = point.scarcity * (1 - point.blend), money
-        tests = best_split(lengths, gains, _costs(problem), problem.horizon, budget, prices)
+        tests = best_split(lengths, gains, problem.charges, problem.horizon, budget, prices)
         r = means[np.arange(m), (lengths < tests[:, None]).sum(axis=1)]
         delivered = float(profile.reliability(r))
         tried.append((problem.utility(delivered) - problem.delay_cost * tests.sum(), delivered, tests))
-        point = market.settle(point.profile + (profile.worst(r) - point.profile) / (k + 4), 10)
+        # Frank and Wolfe's steps, begun short, since the search has already come close.
+        point = market.settle(point.profile + (profile.worst(r) - point.profile) / (k + 4), _BISECTIONS)
     return max(tried, key=lambda entry: entry[:2])[2]
 
 
 def _use_up(problem: Problem, tests: Ints) -> Ints:
     """One more test never hurts, so spend what is left of the horizon and the budget."""
-    tests, costs = tests.copy(), _costs(problem)
+    tests, costs = tests.copy(), problem.charges
     for i in np.argsort(-tests, kind="stable"):
-        periods, money = problem.horizon - tests.sum(), (problem.budget or 0) - tests @ costs
+        periods, money = problem.horizon - tests.sum(), problem.first_budget - tests @ costs
         if not periods or money < costs.min():
             break
         tests[i] += min(periods, money // costs[i]) if costs[i] else periods

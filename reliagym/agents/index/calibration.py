@@ -1,0 +1,132 @@
+"""Setting the index policy's terms for one problem.
+
+The relaxation behind the bound says what a module's reliability is worth and how scarce the budget is, on
+average. What it cannot say is how much those vary from one episode to the next. The few terms that answer to that
+are set one at a time, by seeded rollouts in which every candidate meets the same luck.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from reliagym.agents.index.break_even import BreakEven, Known
+from reliagym.agents.index.rehearsal import rollout
+from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, relaxed_payoff
+from reliagym.agents.index.ranking import Following, Ranking, Terms
+from reliagym.agents.index.under_priors import MOST_TABLED_COUNT, UnknownCounts, UnknownRates
+from reliagym.model.problem import Problem
+from reliagym.model.profiles import Interval
+from reliagym.oracle.bounds.relaxation import relax
+from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.oracle.caching import remembered
+from reliagym.oracle.exact.grid import fits
+
+_SEED = 20_200_707  # none that a user is likely to score with
+_CELLS = 600_000  # episodes × periods × modules in one rollout, where that allows the fewest episodes
+_EPISODES = (24, 600)
+_PERIOD_CELLS = 2_000  # the interpreter's time for a period, in the same unit
+_MOST_CELLS = 3 * 10**6  # past this, with the interpreter's time, there are no rollouts
+_MANY = 64  # modules; with more, the price of a test hardly varies, and the end of the horizon is little of it
+
+_PRICE_SPREAD = 0.4  # over √modules: about how far the final price of a test varies, as a share
+_HEAD_STARTS = (0.0, 0.5, 1.0, 1.5, 2.25)  # in those spreads
+_FOLLOWS = (0.0, 0.1, 0.3, 0.7)
+_USUAL_FOLLOW = 0.3
+_BLENDS = (0.0, 0.3, 0.7, 0.9999)  # at 1, a test that costs nothing would have no load
+_DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
+
+# Following the state makes a decision dearer, and an exact score ten times dearer, so it must gain this share.
+_WORTH_FOLLOWING = 2e-4
+_WORTH_A_TABLE = 2e-3
+_ROUNDING = 1e-9  # a smaller share is no gain
+
+
+@remembered(8)
+def calibrated(problem: Problem) -> Ranking | Following:
+    """The index rule for this problem."""
+    search, episodes = _Search(problem), _episodes(problem)
+    if episodes:
+        search.run(episodes)
+    return search.rule(search.terms)
+
+
+def break_even(problem: Problem, payoff: AnyPayoff) -> BreakEven:
+    """The break-even prices, by the method that suits what the problem hides."""
+    kind = UnknownRates if problem.hidden_rates else UnknownCounts if problem.hidden else Known
+    return kind(problem, payoff)
+
+
+def _episodes(problem: Problem) -> int:
+    """How many a rollout takes; 0 where rollouts would be slow, or have nothing to set."""
+    m, periods = len(problem.modules), int(problem.most_tests().max())
+    episodes = int(np.clip(_CELLS // (periods * m), *_EPISODES))
+    untabled = problem.hidden_rates or problem.defects.max() > MOST_TABLED_COUNT
+    if untabled or periods * (episodes * m + _PERIOD_CELLS) > _MOST_CELLS or (m > _MANY and problem.profile.known):
+        return 0
+    return episodes
+
+
+class _Search:
+    """The best terms so far, which begin as the relaxation's."""
+
+    def __init__(self, problem: Problem) -> None:
+        relaxed, m, profile = relax(problem)[1], len(problem.modules), problem.profile
+        self.problem, self._spread = problem, _PRICE_SPREAD / math.sqrt(m)
+        self._payoff = relaxed_payoff(problem)
+        self.terms = Terms(
+            break_even(problem, self._payoff),
+            relaxed.delay,
+            relaxed.blend,
+            head_start=0.0 if problem.hidden or problem.release or m > _MANY else self._spread,
+            follow=0.0 if profile.known or isinstance(profile, Interval) else _USUAL_FOLLOW,
+        )
+
+    @cached_property
+    def _at_upper(self) -> BreakEven:
+        upper = self.problem.profile.box[1]
+        return break_even(self.problem, Payoff(upper, upper, aversion=self._payoff.aversion))
+
+    @cached_property
+    def _following_must_gain(self) -> float:
+        tabulated = isinstance(self.problem.profile, Interval) and fits(self.problem)
+        return _WORTH_A_TABLE if tabulated else _WORTH_FOLLOWING
+
+    def rule(self, terms: Terms) -> Ranking | Following:
+        ranking = Ranking(self.problem, terms)
+        return Following(ranking, self._at_upper) if terms.follow else ranking
+
+    def run(self, episodes: int) -> None:
+        problem = self.problem
+        self._episodes, self._best = episodes, rollout(problem, self.rule(self.terms), episodes, _SEED)
+        if not problem.profile.known:
+            self._choose("follow", _FOLLOWS)
+            if self._fit():
+                self._choose("follow", _FOLLOWS)
+        if problem.charges.any():
+            self._choose("blend", _BLENDS)
+        if problem.delay_cost:
+            self._choose("delay_scale", _DELAY_SCALES)
+        self._choose("head_start", tuple(self._spread * x for x in _HEAD_STARTS))
+
+    def _fit(self) -> bool:
+        """Try the payoff that fits how the best rule so far leaves the modules."""
+        payoff = fitted_payoff(self.problem, self._best.reliabilities, self._payoff.aversion)
+        return payoff is not None and self._try(replace(self.terms, prices=break_even(self.problem, payoff)))
+
+    def _choose(self, term: str, values: tuple[float, ...]) -> None:
+        present = getattr(self.terms, term)
+        for value in values:
+            if value != present:
+                self._try(replace(self.terms, **{term: value}))  # type: ignore[arg-type]
+
+    def _try(self, terms: Terms) -> bool:
+        """Keep these terms if they beat the best so far by more than a standard error."""
+        played = rollout(self.problem, self.rule(terms), self._episodes, _SEED)
+        gains, dearer = played.scores - self._best.scores, bool(terms.follow) - bool(self.terms.follow)
+        hurdle = (dearer and dearer * self._following_must_gain) + _ROUNDING
+        better = gains.mean() > gains.std() / math.sqrt(len(gains)) + hurdle * abs(self._best.scores.mean())
+        if better:
+            self.terms, self._best = terms, played
+        return bool(better)

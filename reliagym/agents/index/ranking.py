@@ -1,0 +1,133 @@
+"""From break-even prices to a choice: by each module's own state, or with a profile that follows the whole state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reliagym.agents.index.break_even import BreakEven
+from reliagym.agents.priority import PriorityRule, if_affordable
+from reliagym.model.belief import expected_reliability
+from reliagym.model.policy import Rule
+from reliagym.model.problem import Problem
+from reliagym.model.state import State
+from reliagym.model.utilities import Linear
+from reliagym.oracle.bounds.closed_forms import TINY
+from reliagym.support.arrays import Bools, Floats, Ints, first_best
+
+_FADE = 4  # the head start fades out once a single test earns 1 − 1/4 of the break-even price
+_FEW = 12  # modules; with more, the utility's slope at the end is much the same in every episode
+_MANY = 32  # modules; with more, a look at each of them in every period is slow
+_PURE = 1e-3  # a blend this close to 0 or 1 means that only one of the two limits binds
+_PACES = 10  # steps, to either side, in how far the budget runs ahead of the periods or behind them
+_PACE_STEP = 0.05  # in the logarithm of their ratio
+_ODDS_STEP = 0.2  # what one such step adds to the log odds of the blend
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A module's priority is (break-even price − delay + head start) / load."""
+
+    prices: BreakEven
+    delay: float  # the delay cost, in reliability
+    blend: float  # how far the load of a test is its cost rather than its period
+    head_start: float = 0.0  # the share added for a module whose gains are still rising
+    delay_scale: float = 1.0  # corrects the delay cost
+    follow: float = 0.0  # the part of the price that `Following` takes from the present worst profile
+
+
+class Ranking(PriorityRule):
+    """Ranks each module by its own state alone."""
+
+    def __init__(self, problem: Problem, terms: Terms) -> None:
+        super().__init__(problem)
+        self.terms, ladder = terms, terms.prices.ladder
+        self._steps = np.sort(problem.horizon + 1 - ladder)
+        self._rung = np.maximum(np.searchsorted(ladder, np.arange(ladder[-1] + 1), side="right") - 1, 0)
+        self._sums = np.unique(np.outer(np.unique(problem.charges), ladder))
+        self._costs = problem.charges * (problem.horizon / max(problem.first_budget, 1))  # in periods
+        odds = terms.blend / (1 - terms.blend) * np.exp(_ODDS_STEP * np.arange(-_PACES, _PACES + 1))
+        self._blends = odds / (1 + odds) if _PURE < terms.blend < 1 - _PURE else np.array([terms.blend])
+        self._charged = bool(problem.charges.any())
+        if not problem.delay_cost:
+            self.release_floor = -1.0
+        elif isinstance(problem.utility, Linear) or len(problem.modules) > _FEW:
+            self.release_floor = 0.0
+
+    def phase(self, period: Ints, budget: Ints) -> Ints:
+        phase = np.searchsorted(self._steps, period, side="right")
+        if not self._charged:
+            return phase
+        phase = phase + np.searchsorted(self._sums, budget, side="right") * (len(self._steps) + 1)
+        return phase * len(self._blends) + self._pace(period, budget)
+
+    def _pace(self, period: Ints, budget: Ints) -> Ints:
+        """Which of `_blends` applies: the budget counts for more when it is running out before the periods."""
+        problem, middle = self.problem, len(self._blends) // 2
+        ratio = (1 - period / (problem.horizon + 1)) * (problem.first_budget + 1) / (budget + 1)
+        return middle + np.clip(np.rint(np.log(ratio) / _PACE_STEP), -middle, middle).astype(int)
+
+    def rungs(self, period: Ints, budget: Ints, modules: Ints | slice = slice(None)) -> Ints:
+        """The rung of the tests that remain for each of these modules."""
+        tests = self.problem.most_tests(period, budget, modules) if self._charged else self.problem.horizon - period
+        return self._rung.take(tests, mode="clip")
+
+    def weigh(
+        self, prices: Floats, singles: Floats, period: Ints, budget: Ints, modules: Ints | slice = slice(None)
+    ) -> Floats:
+        """Priorities, from the break-even prices and the prices of a single test."""
+        terms = self.terms
+        surplus = prices - terms.delay_scale * terms.delay
+        if terms.head_start:
+            surplus += terms.head_start * np.maximum(np.minimum(surplus, _FADE * (prices - singles)), 0)
+        if self._charged:
+            blend = self._blends[self._pace(period, budget)]
+            surplus /= 1 - blend + blend * self._costs[modules]
+        return surplus
+
+    def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
+        where = state.period[rows], state.budget[rows], modules
+        return self.weigh(*self.terms.prices(state, rows, modules, self.rungs(*where)), *where)
+
+    def priorities_of_all(self, state: State) -> Floats:
+        where = state.period[:, None], state.budget[:, None]
+        return self.weigh(*self.terms.prices.of_all(state, self.rungs(*where)), *where)
+
+    def releases(self, state: State, best: Floats) -> Bools:
+        if self.release_floor is not None:
+            return best <= self.release_floor
+        problem, utility = self.problem, self.problem.utility
+        prices = self.terms.prices.of_all(state, self.rungs(state.period[:, None], state.budget[:, None]))[0]
+        price = (prices * problem.allowed(state.budget)[:, :-1]).max(axis=1)
+        now = problem.profile.reliability(expected_reliability(problem, state))
+        return utility(now + price) - utility(now) <= self.terms.delay_scale * problem.delay_cost
+
+
+class Following(Rule):
+    """A ranking in which a part of each price is that under the profile that is worst right now.
+
+    Whichever modules lag behind then count for more until they have caught up, which no fixed profile can do.
+    `at_upper` has the prices with every module at its upper share; a price is in proportion to the share.
+    """
+
+    def __init__(self, ranking: Ranking, at_upper: BreakEven) -> None:
+        super().__init__(problem := ranking.problem)
+        self.ranking, self._at_upper = ranking, at_upper
+        self._per_share = ranking.terms.follow / np.maximum(problem.profile.box[1], TINY)
+        self.slow = problem.hidden or len(problem.modules) > _MANY
+
+    def priorities_of_all(self, state: State) -> Floats:
+        """(n, modules): the priority of each module in each row of the batch."""
+        problem, ranking, where = self.problem, self.ranking, (state.period[:, None], state.budget[:, None])
+        rungs, kept = ranking.rungs(*where), 1 - ranking.terms.follow
+        weights = self._per_share * problem.profile.worst(expected_reliability(problem, state))
+        pairs = zip(ranking.terms.prices.of_all(state, rungs), self._at_upper.of_all(state, rungs), strict=True)
+        prices, singles = (kept * own + weights * upper for own, upper in pairs)
+        return ranking.weigh(prices, singles, *where)
+
+    def act(self, state: State) -> Ints:
+        problem = self.problem
+        modules = first_best(if_affordable(problem, state, self.priorities_of_all(state)))
+        if problem.release is None:
+            return modules
+        # The present worst profile overrates one more test, since another profile takes over as soon as it works.
+        return np.where(self.ranking.act(state) == len(problem.modules), len(problem.modules), modules)
