@@ -111,7 +111,7 @@ def test_exchanges_keep_to_the_limits_and_come_near_the_best(changes):
     assert scaled_value(problem, tests)[0] > scaled_value(problem, plan._best_of_all(problem))[0] - 1e-3
 
 
-@pytest.mark.parametrize("trigger", [0, 0.01, 1, [0.5, 0.02, 1]])
+@pytest.mark.parametrize("trigger", [[0] * 3, [0.01] * 3, [1] * 3, [0.5, 0.02, 1]])
 @pytest.mark.parametrize("defects", [[4, 2, 3], [{"mean": 3, "sd": 1}] * 3])
 def test_the_knapsack_follows_the_trigger(trigger, defects):
     problem = rg.load_problem(
