@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from reliagym.agents.index.break_even import BreakEven, Known
-from reliagym.agents.index.rehearsal import rollout
 from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, relaxed_payoff
 from reliagym.agents.index.ranking import Following, Ranking, Terms
+from reliagym.agents.index.rehearsal import rollout
 from reliagym.agents.index.under_priors import MOST_TABLED_COUNT, UnknownCounts, UnknownRates
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
