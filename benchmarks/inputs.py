@@ -10,13 +10,15 @@ import resource
 import tempfile
 import time
 import tracemalloc
+import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from datetime import datetime, timedelta
 from functools import partial
 from itertools import chain, repeat
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import gymnasium as gym
 
@@ -27,6 +29,7 @@ from reliagym.model import limits
 from reliagym.support.text import table_text
 
 CAP = 2 * 10**9
+T = TypeVar("T")
 Job = Callable[[], object]
 
 
@@ -51,6 +54,14 @@ def table(path: Path, rows: Iterable[tuple]) -> Path:
 def log(path: Path, size: int) -> Job:
     rows = ((k, f"module {k % 1000}", k % 7) for k in range(size))
     return partial(read_log, table(path, chain([("run", "module", "found")], rows)))
+
+
+def export(path: Path, size: int) -> Job:
+    """A tracker's export of four years, in which hardly two reports share a minute."""
+    moments = (datetime(2021, 1, 1) + timedelta(1461) * k / size for k in range(size))
+    rows = ((f"A-{k}", "Bug", "Fixed", f"{at:%d/%b/%y %I:%M %p}", f"part {k % 20}") for k, at in enumerate(moments))
+    header = ("Issue key", "Issue Type", "Resolution", "Created", "Component/s")
+    return partial(read_log, table(path, chain([header], rows)))
 
 
 def module_table(path: Path, size: int) -> Job:
@@ -82,6 +93,7 @@ def many_defects(_: Path, size: int) -> Job:
 GROWTH = [
     ("log, CSV: rows", log, "csv", 100_000),
     ("log, xlsx: rows", log, "xlsx", 5_000),
+    ("Jira export, CSV: reports", export, "csv", 10_000),
     ("module table, CSV: modules", module_table, "csv", 1_000),
     ("module table, xlsx: modules", module_table, "xlsx", 1_000),
     *((f"problem, {name}: modules", problem_file, name.lower(), 1_000) for name in ("TOML", "JSON", "YAML")),
@@ -119,6 +131,7 @@ def past_limits(folder: Path) -> Iterator[tuple[str, Job]]:
 
 def cost(job: Job) -> tuple[float, float]:
     """The best of three runs, which leaves out the imports, and the peak in bytes."""
+    warnings.simplefilter("ignore", rg.InputNote)
     seconds = []
     for _ in range(3):
         began = time.process_time()
@@ -138,7 +151,7 @@ def refusal(job: Job) -> tuple[float, str]:
     raise AssertionError("an input past a limit was accepted")
 
 
-def capped(measure: Callable[[Job], Any], job: Job) -> Any:
+def capped(measure: Callable[[Job], T], job: Job) -> T:
     context, cap = multiprocessing.get_context("spawn"), (resource.RLIMIT_AS, (CAP, CAP))
     with ProcessPoolExecutor(1, context, resource.setrlimit, cap) as pool:
         return pool.submit(measure, job).result()

@@ -91,8 +91,8 @@ def test_labels_are_suggested():
     ("heading", "kept", "left_out"),
     [
         ("Resolution", "Fixed,Done,Won't Fix,WONTFIX, ---,", "Duplicate,INVALID,WORKSFORME,Not A Bug,Cannot Reproduce"),
-        ("Status", "Open,Closed", "Rejected,Duplicate"),
-        ("Issue Type", "Bug,Defect,Production bug", "Story,Sub-task,New Feature,Idea"),
+        ("Status", "Open,Closed,Moved to QA,Fix rejected", "Rejected,Closed - Duplicate"),
+        ("Issue Type", "Bug,Ｂｕｇ,Defect,Production bug", "Story,Sub-task,New Feature,Idea"),
         ("Type", "Logic,Interface", "Task"),
         ("bug_severity", "major,normal", "enhancement"),
         (
@@ -164,6 +164,8 @@ def test_json_as_trackers_write_it(read):
         ("Component,W1,W2,W3,Total | a,4,2,0,6 | b,3,1,1,5", {}, {"a": [4, 2, 0], "b": [3, 1, 1]}),
         ("week,a,b | 2,10,8 | 1,6,3", {"cumulative": True}, {"a": [6, 4], "b": [3, 5]}),
         ("week,Bugs (cumulative) | 1,6 | 2,10", {}, {"log": [6, 4]}),
+        ("week,cart,service | 1,6,2 | 2,4,1", {}, {"cart": [6, 4], "service": [2, 1]}),
+        ("Name,Created | Crash,2025-01-06 | Hang,2025-01-07", {}, {"log": [2]}),
         ("week,CFC | 1,6 | 2,4", {"cumulative": False}, {"log": [6, 4]}),
         ("date,module | 2025-01-06,a | 2025-01-06,a | 2025-01-21,b", {}, {"a": [2, 0, 0], "b": [0, 0, 1]}),
         (
@@ -193,6 +195,7 @@ def test_counts_in_other_shapes(read, content, options, expected):
         ("date", "2025-01-06||2025-01-13|"),
         ("date", "01/01/2025|01/02/2025|01/03/2025|01/04/2025"),  # in order either way
         ("date", "09/01/2025|03/02/2025|10/02/2025|04/03/2025"),  # in order only day first
+        ("day", "1|4|9|17"),
         ("day", "Mon|Tue|Wed|Fri"),
         ("week", "51|52|1|2"),
         ("week", "202451|202452|202501|202502"),
@@ -239,6 +242,7 @@ def test_any_counts_come_back_from_shuffled_reports_and_rows(read, middle, rando
         ("T,FC,C,E,F | 1,1,1,0.05,4 | 2,3,0,1.046,20", {}, [1, 3], [0.05, 1.046]),
         ("T,CFC,FC | 342,5,5 | 571,10,5 | 571,11,1 | 600,11,0", {}, [5, 6, 0], [342, 229, 29]),
         ("T,CFC | 0,0 | 2.5,5 | 4,7 | 8,8", {}, [5, 2, 1], [2.5, 1.5, 4]),
+        ("Cumulative hours,Cumulative failures | 2,4 | 5,7 | 6,8", {}, [4, 3, 1], [2, 3, 1]),
         ("T,FC | 1,4 | 2,3 | 5,1", {}, [4, 3, 1], [1, 1, 3]),
         ("T,FC | 101,4 | 102,3 | 103,1", {}, [4, 3, 1], None),
         ("time,found | 1,4 | 1,3 | 1,1", {}, [4, 3, 1], None),
@@ -325,6 +329,11 @@ def test_workbooks(read):
 def test_refusals_name_the_way_out(read, content, options, message):
     with pytest.raises(rg.ProblemError, match=message):
         read(content, **options)
+
+
+def test_odd_dates_that_all_had_finds_are_questioned(read):
+    log = read("\n".join(["date,found", *(f"{MONDAY + timedelta(k * k)},1" for k in range(10))]))
+    assert len(log.found) == 10 and "period='day'" in notes(log)
 
 
 def test_unmarked_running_totals_are_questioned(read):

@@ -53,6 +53,8 @@ def gist(heading: str) -> str:
     heading = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
     words = [_SYNONYMS.get(word, word) for word in heading_key(heading).split("_")]
     if "cumulative" in words or words[-2:] in (["so", "far"], ["to", "date"]):
+        if {"time", "hours", "effort"} & {*words}:
+            return "time"
         return "cumulative" if {"defects", "found", "fc", "count", "total"} & {*words} or not words[1:] else ""
     outside = re.sub(r"[(\[].*", "", heading) if words[:2] != ["custom", "field"] else heading
     words = [_SYNONYMS.get(word, word) for word in heading_key(outside).split("_")]
@@ -142,7 +144,17 @@ def find_columns(path: str, options: LogOptions) -> Columns:
         if key not in settled and (found := [place for place in header.places(key) if place not in taken]):
             places[key] = found
             taken.update(found)
-    return Columns(header, options, places)
+    columns = Columns(header, options, places)
+    if "name" in columns and "module" not in named and not columns.first("found", "total") and _is_no_module(columns):
+        return Columns(header, options, {key: each for key, each in places.items() if key != "name"})
+    return columns
+
+
+def _is_no_module(columns: Columns) -> bool:
+    """Beside a date and with no column of finds, "Name" is a report's title and "service" may head its own counts."""
+    if not columns.first("opened", "when") or columns.gist("name") in ("module", "component"):
+        return False
+    return columns.gist("name") == "name" or bool(columns.numbers(columns.places["name"][0]))
 
 
 def _layout(named: dict[str, str]) -> Layout:

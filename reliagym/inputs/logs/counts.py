@@ -35,7 +35,9 @@ def read_counts(columns: Columns, counted_in: str) -> Log:
     log = Log(table.path, names, module, table.counts("found", limits.DEFECTS), removed, table.rows, _efforts(table))
 
     if not columns.is_plain:
-        log = log.noting(f"read as counts ({columns.sources(modules='name', finds=counted_in, periods=timed_by)})")
+        unused = listed(columns.header.cells[place] for place in columns.others() if place not in places.values())
+        sources = columns.sources(modules="name", finds=counted_in, periods=timed_by)
+        log = log.noting(f"read as counts ({sources}{'; not used: ' if unused else ''}{unused})")
     if "name" not in columns:
         _check_one_module(columns, table)
         log = log.noting(columns.no_module_note())
@@ -117,6 +119,9 @@ def _timed_by(columns: Columns) -> str | None:
 
 def _effort_place(columns: Columns, counted_in: str) -> int | None:
     if columns.options.effort_column is not None:
+        if "effort" in columns and "cumul" in columns.heading("effort").casefold():
+            cause = f"{show(columns.heading('effort'))} is a running total, and not each row's own effort"
+            raise ProblemError(f"{columns.header.path}: {cause}: give it as {option('date_column')}")
         return columns.one("effort") if "effort" in columns else None
     places = columns.places.get("effort", [])
     if not places and columns.gist(counted_in) in ("fc", "cfc"):  # C-SFRAT's heading, too short to trust elsewhere

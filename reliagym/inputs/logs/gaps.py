@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from reliagym.inputs.logs.log import Log, counted
-from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, summed
+from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, is_dense, summed
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option
 
+_TELLING_ROWS = 10  # so many tests seldom all find something
 _LARGEST_NUMBER = 10_000  # past it, numbers such as 202452 and 202501 are not counted in steps
 
 
@@ -16,8 +17,16 @@ def with_dated_gaps(log: Log, until: np.datetime64 | None) -> Log:
     """Tests on odd dates, and several in a period, stay as they are."""
     assert log.dates is not None
     grid = grid_of(log.dates)
-    if grid is None or _repeats(log, period := grid.number(log.dates)):
+    if _repeats(log, log.dates.astype(np.int64)):
         return log
+    if grid is None:
+        if len(log.found) < _TELLING_ROWS or not log.found.all() or log.effort is not None:
+            return log
+        return log.noting(
+            "the dates are at no regular step, so each row is read as one test. If days with no finds were left out, "
+            f"say {option('period', 'day')} or {option('period', 'week')}"
+        )
+    period = grid.number(log.dates)
     log = replace(log, unit=grid.unit)
     last = int(period.max() if until is None else grid.number(until))
     filled, period = _filled(log, period, last, to_the_end=True)
@@ -29,7 +38,7 @@ def with_numbered_gaps(log: Log, numbers: Floats) -> Log:
         return log
     whole = numbers.astype(np.int64)
     period = (whole - whole.min()) // common_step(whole)
-    if _repeats(log, period):
+    if _repeats(log, period) or (log.unit == "day" and not is_dense(period)):
         return replace(log, unit="test")
     # Each module may number its own periods, so one that ends early is by itself no sign of zeros left out.
     return _filled(log, period, int(period.max()), to_the_end=False)[0]

@@ -19,7 +19,7 @@ N = TypeVar("N", bound=np.generic)
 _MONDAY = np.datetime64("1970-01-05")
 _DAY = np.timedelta64(1, "D")
 _FEWEST_DATES = 3  # any two dates lie on some grid
-_DAILY_SHARE = 2 / 3  # of the days must have a row to show a daily log, since any dates at all are whole days apart
+_DAILY_SHARE = 2 / 3  # it must be high, since any dates at all are whole days apart
 _UNITS = {("D", 1): "day", ("B", 1): "working day", ("D", 7): "week", ("D", 14): "fortnight", ("M", 1): "month"}
 
 
@@ -67,7 +67,12 @@ def grid_of(days: Dates) -> Grid | None:
     if (step := common_step(days.astype(np.int64))) % 7 == 0:
         return Grid("D", step, days[0])
     grid = Grid("B" if np.is_busday(days).all() else "D", 1, days[0])
-    return grid if len(days) >= _DAILY_SHARE * (grid.number(days[-1]) + 1) else None
+    return grid if is_dense(grid.number(days)) else None
+
+
+def is_dense(numbers: Ints) -> bool:
+    """Whether enough of the days from the first to the last have a row to show a daily log."""
+    return bool(len(np.unique(numbers)) >= _DAILY_SHARE * (np.ptp(numbers) + 1))
 
 
 def common_step(numbers: Ints) -> int:

@@ -1,6 +1,7 @@
 """Which shape a log has, and so which reader takes it."""
 
 import os
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -114,6 +115,7 @@ def _without_label_prefix(columns: Columns) -> Columns:
 def _spelling_notes(names: tuple[str, ...]) -> list[str]:
     spellings: dict[str, str] = {}
     for name in names:
-        if (other := spellings.setdefault("".join(name.casefold().split()), name)) != name:
+        letters = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if (other := spellings.setdefault(letters, name)) != name:
             return [f"{show(other)} and {show(name)} are read as two modules; if they are one, spell them alike"]
     return []

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,11 +34,8 @@ def repeats(table: Table, key: str) -> list[Column]:
 
 def not_defects(table: Table) -> tuple[Bools, list[str]]:
     """The reports to leave out, and a note that counts them."""
-    verdicts = ("resolution", "status", "labels")
     other_work = _other_work(table)
-    duplicate = _any(table, verdicts, _says(_DUPLICATE)) & ~other_work
-    # A label such as "incomplete translation" is no verdict, so there the words must come last.
-    invalid = _any(table, verdicts[:2], _says(_INVALID)) | _any(table, ["labels"], _says(_INVALID, last=True))
+    duplicate, invalid = _verdict(table, _DUPLICATE) & ~other_work, _verdict(table, _INVALID)
     invalid &= ~(other_work | duplicate)
     parts = [
         counted(int(rows.sum()), noun) + detail
@@ -53,16 +50,23 @@ def not_defects(table: Table) -> tuple[Bools, list[str]]:
     return duplicate | invalid | other_work, notes
 
 
+def _verdict(table: Table, words: str) -> Bools:
+    """A status such as "Moved to QA" or "Fix rejected" is no verdict, nor is the label "incomplete translation"."""
+    status = re.compile(f"((closed|resolved)_)?({words})")
+    by_status = _any(table, "status", lambda text: status.fullmatch(heading_key(text)))
+    return _any(table, "resolution", _says(words)) | by_status | _any(table, "labels", _says(words, last=True))
+
+
 def _other_work(table: Table) -> Bools:
     """By a report's type; failing that, by its labels. Where some are marked as bugs, the rest are not."""
-    typed, typed_bug = _any(table, ["kind"], bool), _any(table, ["kind"], _says(_BUG))
-    labelled_bug = _any(table, ["labels"], _says("(?<!not_a_)(bug|defect)"))
-    by_type = ~typed_bug if typed_bug.any() else _any(table, ["kind"], _says(_OTHER_WORK))
+    typed, typed_bug = _any(table, "kind", bool), _any(table, "kind", _says(_BUG))
+    labelled_bug = _any(table, "labels", _says("(?<!not_a_)(bug|defect)"))
+    by_type = ~typed_bug if typed_bug.any() else _any(table, "kind", _says(_OTHER_WORK))
     if (labelled_bug & ~typed).any():
         by_label = ~labelled_bug
     else:
-        by_label = _any(table, ["labels"], _says("enhancement|feature(_request)?|question", last=True))
-    return np.where(typed, by_type, by_label) | _any(table, ["severity"], _says("enhancement|wishlist"))
+        by_label = _any(table, "labels", _says("enhancement|feature(_request)?|question", last=True))
+    return np.where(typed, by_type, by_label) | _any(table, "severity", _says("enhancement|wishlist"))
 
 
 def _says(words: str, last: bool = False) -> Callable[[str], object]:
@@ -71,9 +75,9 @@ def _says(words: str, last: bool = False) -> Callable[[str], object]:
     return lambda text: any(pattern.search(heading_key(part)) for part in re.split("[,;]", text))
 
 
-def _any(table: Table, keys: Sequence[str], holds: Callable[[str], object]) -> Bools:
+def _any(table: Table, key: str, holds: Callable[[str], object]) -> Bools:
     rows = np.zeros(len(table.rows), bool)
-    for column in (column for key in keys for column in repeats(table, key)):
+    for column in repeats(table, key):
         rows |= column.where(holds)
     return rows
 

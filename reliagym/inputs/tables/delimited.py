@@ -4,11 +4,14 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from typing import cast
 
 from reliagym.inputs.tables.cells import DITTO, Cell, Rows, Sheet, label
 from reliagym.inputs.tables.text import note
 from reliagym.model import limits
 from reliagym.support.errors import ProblemError, show
+
+_QUOTED = r' *"(?:[^"]|"")*+" *'
 
 
 def delimited_sheets(path: str, data: bytes) -> list[Sheet]:
@@ -17,15 +20,22 @@ def delimited_sheets(path: str, data: bytes) -> list[Sheet]:
         if all(data.find(end, start, start + limits.LINE_BYTES) < 0 for end in b"\n\r"):
             raise ProblemError(f"{path} has a line longer than the limit of {limits.LINE_BYTES:,} bytes")
     # A bug's description can be longer than the module allows by default, and it has no limit for one reader.
-    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.LINE_BYTES))  # the longest line that gets here
     return [Sheet(_rows(path, data, delimiter), delimiter=delimiter) for delimiter in ",;\t|"]
+
+
+def _rows(path: str, data: bytes, delimiter: str) -> Rows:
+    text = io.TextIOWrapper(io.BytesIO(data), "utf-8")
+    if b'"' in data:
+        return _quoted_rows(path, _Lines(text), delimiter)
+    return cast(Rows, csv.reader(text, delimiter=delimiter, skipinitialspace=True))  # twice as fast
 
 
 class _Lines:
     """A text's lines, of which those of the present row can be given back."""
 
-    def __init__(self, data: bytes) -> None:
-        self._text = io.TextIOWrapper(io.BytesIO(data), "utf-8")
+    def __init__(self, text: io.TextIOWrapper) -> None:
+        self._text = text
         self._returned: list[str] = []
         self.taken: list[str] = []
 
@@ -39,15 +49,15 @@ class _Lines:
         return self.taken[0]
 
 
-def _rows(path: str, data: bytes, delimiter: str) -> Rows:
+def _quoted_rows(path: str, lines: _Lines, delimiter: str) -> Rows:
     """Quotes work as CSV defines. A line on which they cannot have been meant so is split as it was typed."""
-    lines, row = _Lines(data), 1
+    row = 1
     while True:
         try:
             for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True):
                 if len(lines.taken) > 1 and _swallows_rows(path, row, lines.taken, delimiter):
                     break
-                yield cells  # type: ignore[misc]
+                yield cast(list[Cell], cells)
                 lines.taken.clear()
                 row += 1
             else:
@@ -60,9 +70,6 @@ def _rows(path: str, data: bytes, delimiter: str) -> Rows:
         yield [_unquoted(cell) for cell in _as_typed(lines.keep_only_first(), delimiter)]
         lines.taken.clear()
         row += 1
-
-
-_QUOTED = r' *"(?:[^"]|"")*+" *'
 
 
 def _as_typed(line: str, delimiter: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -24,7 +25,8 @@ _LISTED = 40  # headings or sheets in a message
 @lru_cache(1024)
 def heading_key(text: str) -> str:
     """A heading without its case, punctuation and per cent sign: "Usage low (%)" is usage_low."""
-    return "_".join(re.findall(r"[^\W_]+", PER_CENT.sub("", text[:_LONGEST_HEADING].casefold())))
+    plain = unicodedata.normalize("NFKC", text[:_LONGEST_HEADING]).casefold()
+    return "_".join(re.findall(r"[^\W_]+", PER_CENT.sub("", plain)))
 
 
 def listed(texts: Iterable[str]) -> str:
