@@ -42,11 +42,13 @@ nav:
   - Describe a system:
       - problems.md
       - logs.md
+      - forecasts.md
       - extending.md
   - Train:
       - environment.md
       - training.md
       - sweeps.md
+      - generalisation.md
   - Score:
       - scoring.md
       - your-agent.md

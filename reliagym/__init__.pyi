@@ -11,8 +11,10 @@ from .agents.learned.training import train as train
 from .agents.priority import PriorityRule as PriorityRule
 from .agents.registry import make_policy as make_policy
 from .envs.sb3 import make_sb3_env as make_sb3_env
+from .experiments.sweeps.loading import load_sweep as load_sweep
 from .experiments.sweeps.results import SweepResults as SweepResults
 from .experiments.sweeps.sweep import sweep as sweep
+from .inputs.family import Family as Family
 from .inputs.generator import random_problem as random_problem
 from .inputs.loading import load_problem as load_problem
 from .inputs.loading import save_problem as save_problem

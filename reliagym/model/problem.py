@@ -75,6 +75,7 @@ class Problem:
             `{"kind": "exponential", "gamma": 0.1}`, or any increasing function.
         budget: What the tests may cost in all; None for no limit but the horizon.
         release: `{"delay_cost": c}` adds an action that ends testing early, and charges c for each period used.
+        fitted_log: The mark by which a problem that `rg.fit` wrote knows its log. It has no effect on any score.
 
     Examples:
         >>> modules = [{"name": "cart", "defects": 8, "detection": 0.2}, {"defects": 5, "detection": 0.4}]
@@ -91,6 +92,7 @@ class Problem:
     utility: Utility
     budget: int | None
     release: Release | None
+    fitted_log: str | None
 
     def __init__(
         self,
@@ -100,6 +102,7 @@ class Problem:
         utility: UtilityLike | None = "linear",
         budget: int | None = None,
         release: Release | Mapping[str, float] | None = None,
+        fitted_log: str | None = None,
     ) -> None:
         kinds.settle(
             self,
@@ -109,6 +112,7 @@ class Problem:
             utility=parse_utility("linear" if utility is None else utility),
             budget=None if budget is None else checks.whole("budget", budget, 0, limits.MONEY),
             release=_parse_release(release),
+            fitted_log=None if fitted_log is None else checks.text("fitted_log", fitted_log, limits.NAME_LENGTH),
         )
         checks.items("profile", self.profile.nominal, len(self.modules))
         self._check_options()
@@ -135,8 +139,8 @@ class Problem:
         version = data.get("version", 1) if isinstance(data, Mapping) else 1
         if checks.whole("version", version, 1) > FORMAT_VERSION:
             raise ProblemError(f"version {version} of the problem format needs a newer reliagym")
-        required, optional = ["horizon", "modules", "profile"], ["utility", "budget", "release", "version"]
-        arguments = checks.table("problem", data, required, optional)
+        optional = ["utility", "budget", "release", "fitted_log", "version"]
+        arguments = checks.table("problem", data, ["horizon", "modules", "profile"], optional)
         arguments.pop("version", None)
         return cls(**arguments)
 
@@ -146,6 +150,7 @@ class Problem:
         return (
             data
             | ({} if self.budget is None else {"budget": self.budget})
+            | ({} if self.fitted_log is None else {"fitted_log": self.fitted_log})
             | {"modules": [module.to_dict() for module in self.modules]}
             | {"profile": kinds.to_table("profile", self.profile), "utility": kinds.to_table("utility", self.utility)}
             | ({} if self.release is None else {"release": asdict(self.release)})

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import reprlib
+import shlex
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -78,7 +79,7 @@ def option(name: str, value: object = None) -> str:
     """An option as the caller would write it: `--horizon 20` on the command line, and `horizon=20` in Python."""
     if caller.command():
         flag = "--" + name.replace("_", "-")
-        return flag if value is None or value is True else f"{flag} {value}"
+        return flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"
     return f"{name}=" if value is None else f"{name}={value!r}"
 
 
