@@ -4,12 +4,15 @@ A module that a problem lacks is one with no defects and no usage, so the kernel
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reliagym.envs import kernels, rewards
 from reliagym.envs.episodes import ALL, Arrays, Rows
+from reliagym.envs.guides import Guide, bands_for
 from reliagym.inputs import family as families
 from reliagym.inputs.family import Draws, Family
 from reliagym.model.problem import Problem
@@ -17,6 +20,8 @@ from reliagym.model.reliability import log_miss
 from reliagym.model.state import State
 from reliagym.model.utilities import Exponential
 from reliagym.support.arrays import Bools, Floats, Ints
+
+_STOCK = 2**13  # modules drawn at a time, which repays NumPy's calls
 
 
 class Prepared(NamedTuple):
@@ -29,6 +34,7 @@ class Prepared(NamedTuple):
     lower: Floats
     upper: Floats
     log_misses: Floats
+    first_rows: Ints  # in the guide
     least: Floats  # the reliability at the beginning
     anchor: Floats  # of the shaped reward
     left: Ints
@@ -38,12 +44,17 @@ class Prepared(NamedTuple):
     def rows(self, rows: Rows) -> "Prepared":
         return self._make([array[rows] for array in self])
 
+    def words(self) -> tuple[Ints, ...]:
+        """Views of the arrays that all have one type, so that a kernel can run over them."""
+        return tuple(array.reshape(len(array), -1).view(np.uint32) for array in self)
+
 
 class DrawnEpisodes(Arrays):
     """n episodes of a family's problems, with their `reward`."""
 
     def __init__(self, family: Family, n: int, reward: rewards.RewardName) -> None:
         self.family, self.draws, self._shaped = family, n, rewards.is_shaped(reward)
+        self.fixes, self._bands = np.ones(family.slots), bands_for(family.defects[1], *family.detection)
         self._now = now = self._draw(np.random.default_rng(0), n)  # until the first restart
         state = State(now.left, now.period, np.zeros(n, np.int64), *np.zeros((2, n, 0), np.int64))
         super().__init__(state, now.left, now.detection, now.observation, now.horizon)
@@ -53,17 +64,17 @@ class DrawnEpisodes(Arrays):
         self.reward = (
             rewards.ShapedEach(utility, 0.0, now.least, now.anchor) if self._shaped else rewards.Reward(utility, 0.0)
         )
-        self._stock, self._taken, self._source = now.rows(slice(0)), 0, np.random.default_rng(0)
+        self._stock, self._taken, self._source = now.words(), n, np.random.default_rng(0)
 
     def _draw(self, rng: np.random.Generator, n: int) -> Prepared:
         draws = families.draw(self.family, rng, n)
-        return self._prepare(draws, draws.defects.copy(), np.zeros(n, np.int64))
+        return self._prepare(draws, draws.defects, np.zeros(n, np.int64))
 
     def _prepare(self, draws: Draws, left: Ints, period: Ints) -> Prepared:
         family, log_misses = self.family, log_miss(draws.detection)
 
         def worst(r: Floats) -> Floats:
-            return _worst_in_boxes(r, draws.lower, draws.upper) if family.uncertainty else draws.lower
+            return _worst(family, r, draws.lower, draws.upper)
 
         r = np.exp(draws.defects * log_misses)
         least, anchor = np.einsum("ni,ni->n", worst(r), r), np.full(len(r), np.nan)
@@ -71,7 +82,11 @@ class DrawnEpisodes(Arrays):
             gamma, tests = family.utility.gamma, (draws.horizon / draws.modules)[:, None]
             likely = rewards.even_split(gamma, draws.defects, draws.detection, draws.detection, tests, worst)
             anchor = rewards.anchors(gamma, least, likely)
-        return Prepared(*draws, log_misses, least, anchor, left, period, families.observe(family, draws, left, period))
+        first_rows, observation = (
+            self._bands.first_rows(draws.defects, draws.detection),
+            families.observe(family, draws, left, period),
+        )
+        return Prepared(*draws, log_misses, first_rows, least, anchor, left.astype(np.int32), period, observation)
 
     def choose(self, problems: Sequence[Problem], states: Sequence[State]) -> Prepared:
         """These problems, each in its one state."""
@@ -82,23 +97,30 @@ class DrawnEpisodes(Arrays):
 
     def restart(self, rng: np.random.Generator, rows: Rows = ALL, start: Prepared | None = None) -> None:
         """Begin these episodes again, with new problems or with their rows of `start`."""
-        fresh = self._take(rng, len(self.done[rows])) if start is None else start.rows(rows)
-        for array, values in zip(self._now, fresh, strict=True):
-            array[rows] = values
+        rows = np.arange(self.draws) if isinstance(rows, slice) else rows
+        if start is None and rng is self._source:
+            fresh = self._from_stock(len(rows))
+        else:
+            fresh = (self._draw(rng, len(rows)) if start is None else start.rows(rows)).words(), 0
+        kernels.compiled(kernels.copy_rows)(self._words, rows, *fresh)
         self.found[rows], self.done[rows] = 0, False
 
-    def _take(self, rng: np.random.Generator, count: int) -> Prepared:
-        if rng is not self._source:
-            return self._draw(rng, count)
-        if self._taken + count > len(self._stock.least):
-            self._stock, self._taken = self._draw(rng, self.draws), 0
-        self._taken += count
-        return self._stock.rows(slice(self._taken - count, self._taken))
+    @cached_property
+    def _words(self) -> tuple[Ints, ...]:
+        return self._now.words()
 
     def stock_from(self, rng: np.random.Generator) -> None:
-        """Draw ahead from this generator, a batch at a time: a few episodes end at nearly every step."""
+        """Draw ahead from this generator, since a few episodes end at nearly every step."""
         if rng is not self._source:
-            self._source, self._taken = rng, len(self._stock.least)
+            self._source, self._taken = rng, len(self._stock[0])
+
+    def _from_stock(self, count: int) -> tuple[tuple[Ints, ...], int]:
+        if self._taken + count > len(self._stock[0]):
+            n = self.draws  # a batch of one draws nothing ahead, and so plays as the single environment does
+            size = max(count, min(n * n, _STOCK // self.family.slots))
+            self._stock, self._taken = self._draw(self._source, size).words(), 0
+        self._taken += count
+        return self._stock, self._taken - count
 
     def problem(self, row: int) -> Problem:
         return Draws(*self._now[: len(Draws._fields)]).problem(row, self.family.utility)
@@ -108,32 +130,35 @@ class DrawnEpisodes(Arrays):
         return np.arange(self.family.slots) < self._now.modules[:, None]
 
     def rules(self) -> kernels.Rules:
-        family, m = self.family, self.family.slots
+        m = self.family.slots
         return kernels.Rules(
-            defects=np.full(m, family.defects[1]),
-            fix=np.ones(m),
+            defects=np.full(m, self.family.defects[1]),
             charge=np.zeros(m, np.int64),
-            guide_start=np.full(m, -1),
-            guide=np.zeros(1, np.uint8),
             least_charge=0,
             first_budget=0,
-            longest=family.longest,
+            longest=self.family.longest,
             spacing=families.FEATURES,
             clock=families.FEATURES * m,
         )
 
+    def guide(self) -> Guide:
+        return Guide(self._bands.table, self._now.first_rows.reshape(-1))
+
     def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
-        lower = self._now.lower[rows]
-        return _worst_in_boxes(r, lower, self._now.upper[rows]) if self.family.uncertainty else lower
+        lower = _pick(self._now.lower, rows)
+        return _worst(self.family, r, lower, _pick(self._now.upper, rows) if self.family.uncertainty else lower)
 
     def reliabilities(self, rows: Rows = ALL) -> Floats:
-        return np.exp(self.left[rows] * self.log_misses[rows])
+        return np.exp(_pick(self.left, rows) * _pick(self.log_misses, rows))
 
 
-def _worst_in_boxes(r: Floats, lower: Floats, upper: Floats) -> Floats:
-    """`Interval.worst`, with a box for each row."""
-    cells = np.argsort(r, axis=1, kind="stable") + np.arange(0, r.size, r.shape[1])[:, None]
-    rooms, spare = (upper - lower).take(cells), 1 - lower.sum(axis=1, keepdims=True)
-    worst = lower.copy()
-    worst.reshape(-1)[cells] += np.minimum(np.maximum(spare - (rooms.cumsum(axis=1) - rooms), 0.0), rooms)
-    return worst
+def _pick(array: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    return array if isinstance(rows, slice) else array.take(rows, axis=0)  # sooner than array[rows]
+
+
+def _worst(family: Family, r: Floats, lower: Floats, upper: Floats) -> Floats:
+    if not family.uncertainty:
+        return lower
+    order, shares = r.argsort(axis=1, kind="stable").astype(np.uint32), np.empty(r.shape)
+    kernels.compiled(kernels.worst_in_boxes)(r, order, lower, upper, np.empty(len(r)), shares)
+    return shares

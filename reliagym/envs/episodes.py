@@ -1,25 +1,24 @@
 """A batch of episodes: the arrays that the kernels run on."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reliagym.envs import kernels, process
+from reliagym.envs.guides import Guide, guide_for
 from reliagym.envs.posterior import PosteriorCache
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.reliability import log_miss, module_reliability
 from reliagym.model.state import State, observe
-from reliagym.support.arrays import Bools, Floats, Ints
+from reliagym.support.arrays import Floats, Ints
 
-Rows = slice | Bools | Ints  # some of the episodes; a slice is always all of them
+Rows = slice | Ints  # the numbers of some episodes, or ALL
 ALL = slice(None)
 
-_GUIDE_ROWS = 4096  # 2 MB; modules past that go without a guide
 _CACHED = 2**20  # bytes that stay in a core's own cache
-_NO_LUCK = np.empty(0)
 
 
 class Arrays:
@@ -29,7 +28,9 @@ class Arrays:
     """
 
     hidden = False  # whether there are priors
+    compiled = True  # whether the kernels are
     draws: int  # the uniform numbers that a step takes
+    fixes: Floats  # (modules,)
     log_misses: Floats  # (modules,) or (n, modules): log(1 − trigger)
     usage: Floats | None  # shaped likewise: the profile, where it is known
     box: tuple[Floats, Floats] | None  # (1 or n, modules) twice: the lowest and highest shares of an interval set
@@ -40,6 +41,9 @@ class Arrays:
         self.done = np.zeros(len(state), bool)
 
     def rules(self) -> kernels.Rules:
+        raise NotImplementedError
+
+    def guide(self) -> Guide:
         raise NotImplementedError
 
     def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
@@ -59,30 +63,35 @@ class Arrays:
 
         The int64 actions must be in range, and `luck` must hold `draws` uniform numbers.
         """
-        return self._play(actions, luck)
+        if self.compiled:
+            kernels.compiled(kernels.draw)(self._arguments[0], actions, luck)
+        else:
+            kernels.draw(self._arguments[0], actions.tolist(), luck.tolist())
+        return self._step(actions)
 
     def apply(self, actions: Ints, found: Ints, removed: Ints) -> int:
         """`advance`, with the outcome of each test given. It is ignored where no test runs."""
         self.found[:], self.removed[:] = found, removed
-        return self._play(actions, _NO_LUCK)
+        return self._step(actions)
 
-    def _play(self, actions: Ints, luck: Floats) -> int:
-        if len(self.done) <= kernels.SMALL_BATCH:
-            return kernels.advance(*self._arguments, actions.tolist(), luck.tolist())
-        return kernels.compiled(kernels.advance)(*self._arguments, actions, luck)
+    def _step(self, actions: Ints) -> int:
+        _, batch, rules = self._arguments
+        if self.compiled:
+            return kernels.compiled(kernels.step)(batch, rules, actions)
+        return kernels.step(batch, rules, actions.tolist())
 
     @cached_property
-    def _arguments(self) -> tuple[Any, Any]:
-        """The kernel's `Batch` and `Rules` as plain tuples, whose types Numba reads far sooner."""
-        state = self.state
-        cells = self.left, self.rate, state.left, state.tests, state.exposure, self.observation
-        episodes = self.horizon, state.period, state.budget, self.found, self.removed, self.done
-        batch, rules = kernels.Batch._make(array.reshape(-1) for array in (*cells, *episodes)), self.rules()
-        plain = _viewed if len(self.done) <= kernels.SMALL_BATCH else tuple
-        return plain(batch), plain(rules)
+    def _arguments(self) -> tuple[Any, ...]:
+        """The kernels' `Tests`, `Batch` and `Rules` as plain tuples, whose types Numba reads far sooner."""
+        state, left, outcome = self.state, self.left.reshape(-1), (self.found, self.removed)
+        tests = kernels.Tests(left, self.rate.reshape(-1), self.fixes, *self.guide(), *outcome)
+        cells = (array.reshape(-1) for array in (state.left, state.tests, state.exposure, self.observation))
+        batch = kernels.Batch._make([left, *cells, self.horizon, state.period, state.budget, *outcome, self.done])
+        return tuple(map(tuple if self.compiled else _viewed, (tests, batch, self.rules())))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_arguments"}  # views do not survive a copy
+        views = "_arguments", "_words"  # these would not survive a copy
+        return {key: value for key, value in vars(self).items() if key not in views}
 
     def observe(self) -> Floats:
         return self.observation.copy()
@@ -111,7 +120,7 @@ class Episodes(Arrays):
     """
 
     def __init__(self, problem: Problem, n: int, start: State | None = None, *, compact: bool = False) -> None:
-        self.problem, self.hidden = problem, problem.hidden
+        self.problem, self.hidden, self.compiled = problem, problem.hidden, n > kernels.SMALL_BATCH
         self.start = State.initial(problem) if start is None else start
         self._first = observe(problem, self.start)
         state = self.start[np.zeros(n, int)]
@@ -120,6 +129,7 @@ class Episodes(Arrays):
         left = state.left.copy() if problem.hidden else state.left
         rate, observation = np.tile(problem.detection, (n, 1)), np.tile(self._first, (n, 1))
         super().__init__(state, left, rate, observation, np.full(n, problem.horizon))
+        self.fixes = problem.fixes.copy()  # to the compiler, a read-only array is another type
         self.draws, self.log_misses = n * process.luck_needed(problem), log_miss(problem.triggers)
 
     @cached_property
@@ -132,7 +142,19 @@ class Episodes(Arrays):
         return (np.array([profile.lower]), np.array([profile.upper])) if type(profile) is Interval else None
 
     def rules(self) -> kernels.Rules:
-        return _rules(self.problem)
+        problem = self.problem
+        return kernels.Rules(
+            defects=problem.defects.copy(),
+            charge=problem.charges.copy(),
+            least_charge=problem.least_charge,
+            first_budget=problem.first_budget,
+            longest=problem.horizon,
+            spacing=1,
+            clock=len(problem.modules) * (1 + problem.hidden + problem.hidden_rates),
+        )
+
+    def guide(self) -> Guide:
+        return guide_for(self.problem)
 
     def restart(self, rng: np.random.Generator, rows: Rows = ALL, start: State | None = None) -> None:
         """Begin these episodes again. Under priors each draws its own truth.
@@ -198,29 +220,6 @@ def fill(array: NDArray[Any], rows: Rows, values: NDArray[Any]) -> None:
     else:  # as one item a row: NumPy broadcasts slowly along a short last axis
         row = np.ascontiguousarray(values, array.dtype).view(f"V{array[0].nbytes}")
         array.view(row.dtype)[:, 0][rows] = row[0, 0]
-
-
-@lru_cache(maxsize=16)
-def _rules(problem: Problem) -> kernels.Rules:
-    m, used = len(problem.modules), 1
-    starts, rows = np.full(m, -1), [np.zeros((1, kernels.BUCKETS), np.uint8)]
-    for i, (most, rate) in enumerate(zip(problem.defects, problem.detection, strict=True)):
-        if not problem.hidden_rates and most < kernels.UNSURE and used + most < _GUIDE_ROWS:
-            starts[i] = used * kernels.BUCKETS
-            rows.append(kernels.guide_rows(most, rate))
-            used += most + 1
-    return kernels.Rules(
-        defects=problem.defects.copy(),  # to the compiler, a read-only array is another type
-        fix=problem.fixes.copy(),
-        charge=problem.charges.copy(),
-        guide_start=starts,
-        guide=np.concatenate(rows).ravel(),
-        least_charge=problem.least_charge,
-        first_budget=problem.first_budget,
-        longest=problem.horizon,
-        spacing=1,
-        clock=m * (1 + problem.hidden + problem.hidden_rates),
-    )
 
 
 def _viewed(arguments: tuple[object, ...]) -> tuple[object, ...]:

@@ -7,26 +7,19 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
-from reliagym.model.binomial import binomial_quantile, survival_matrix
+from reliagym.envs.guides import NO_ROWS, UNSURE
+from reliagym.model.binomial import binomial_quantile
 from reliagym.support.arrays import Bools, Floats, Ints
 
 SMALL_BATCH = 16  # up to this size, a batch is not worth the compiler's time
-
-# A guide table (Chen and Asau, 1974) cuts the luck into buckets, and lists the finds in each.
-BUCKETS = 512  # few enough to stay in the cache, and yet only about 2% hold a step of the distribution
-UNSURE = 255  # the entry of such a bucket: the largest byte
-_EDGE = 1e-12  # a step this near a bucket may be inside it, by rounding
 
 F = TypeVar("F", bound=Callable[..., object])
 
 
 class Batch(NamedTuple):
-    """What `advance` changes. Each array is flat, and runs by episode first."""
+    """The episodes. Each array is flat, and runs by episode first."""
 
     left: Ints  # by episode and module: the defects really there
-    rate: Floats  # likewise: the true detection rate
     known: Ints  # under priors, `State.left`, `.tests` and `.exposure`; otherwise the last two are empty
     tests: Ints
     exposure: Ints
@@ -34,7 +27,7 @@ class Batch(NamedTuple):
     horizon: Ints  # by episode, like the rest
     period: Ints
     budget: Ints
-    found: Ints  # by the last test
+    found: Ints  # by this period's test
     removed: Ints
     done: Bools
 
@@ -42,11 +35,8 @@ class Batch(NamedTuple):
 class Rules(NamedTuple):
     """What all the episodes share."""
 
-    defects: Ints  # by module, like the next three: the most that it can hold
-    fix: Floats
-    charge: Ints
-    guide_start: Ints  # where the module's rows begin in `guide`, or −1
-    guide: Ints
+    defects: Ints  # by module: the most that it can hold
+    charge: Ints  # by module
     least_charge: int
     first_budget: int
     longest: int  # the horizon, or a family's longest
@@ -54,14 +44,40 @@ class Rules(NamedTuple):
     clock: int  # in an observation, the place of the periods left
 
 
-def advance(batch: Batch, rules: Rules, actions: Ints, luck: Floats) -> int:
-    """Play one period of every episode that is not done, in place. Returns how many end with it.
+class Tests(NamedTuple):
+    """What decides the outcome of a test, and where that goes."""
+
+    left: Ints  # flat by episode and module, like the true detection rate
+    rate: Floats
+    fix: Floats  # by module
+    table: Ints  # a `Guide`
+    first_row: Ints
+    found: Ints  # by episode
+    removed: Ints
+
+
+def draw(tests: Tests, actions: Ints, luck: Floats) -> None:
+    """`Episode.test` for each episode's action, whether or not the test will run.
 
     `luck` holds a number for each episode's finds and then, where fixes can fail, one for each episode's fixes.
-    If it is empty, `batch.found` and `batch.removed` already say what each test does.
     """
-    left, rate, known, tests, exposure, observation, horizon, period, budget, found, removed, done = batch
-    defects, fix, charge, guide_start, guide, least_charge, first_budget, longest, spacing, clock = rules
+    left, rate, fix, table, first_row, found, removed = tests
+    n, m, buckets = len(actions), len(fix), table.shape[1]
+    for e in range(n):  # no branch here depends on the luck, so the processor overlaps the look-ups
+        i = min(actions[e], m - 1)
+        row = first_row[i if len(first_row) == m else e * m + i]
+        found[e] = UNSURE if row == NO_ROWS else table[row + left[e * m + i], int(luck[e] * buckets)]
+    for e in range(n):
+        i = min(actions[e], m - 1)
+        if found[e] == UNSURE:
+            found[e] = binomial_quantile(left[e * m + i], rate[e * m + i], luck[e])
+        removed[e] = found[e] if fix[i] == 1.0 else binomial_quantile(found[e], fix[i], luck[n + e])
+
+
+def step(batch: Batch, rules: Rules, actions: Ints) -> int:
+    """`Episode.step` for each episode that is not done, given its test's outcome. Returns how many end with it."""
+    left, known, tests, exposure, observation, horizon, period, budget, found, removed, done = batch
+    defects, charge, least_charge, first_budget, longest, spacing, clock = rules
     n, m, ended = len(actions), len(charge), 0
     width = len(observation) // n
     for e in range(n):
@@ -72,15 +88,7 @@ def advance(batch: Batch, rules: Rules, actions: Ints, luck: Floats) -> int:
             continue
         if charge[i] <= budget[e]:
             cell, most = e * m + i, max(defects[i], 1)
-            x = left[cell]
-            if len(luck):
-                hits = UNSURE if guide_start[i] < 0 else guide[guide_start[i] + x * BUCKETS + int(luck[e] * BUCKETS)]
-                if hits == UNSURE:
-                    hits = binomial_quantile(x, rate[cell], luck[e])
-                found[e] = hits
-                removed[e] = hits if fix[i] == 1.0 else binomial_quantile(hits, fix[i], luck[n + e])
-            left[cell] = x = x - removed[e]
-            budget[e] -= charge[i]
+            left[cell] -= removed[e]
             if len(tests):
                 known[cell] -= found[e]
                 tests[cell] += 1
@@ -90,35 +98,25 @@ def advance(batch: Batch, rules: Rules, actions: Ints, luck: Floats) -> int:
                 if clock == 3 * m:
                     observation[row + 2 * m + i] = exposure[cell] / (most * longest)
             else:
-                observation[row + i * spacing] = x / most
+                observation[row + i * spacing] = left[cell] / most
             if first_budget:
+                budget[e] -= charge[i]
                 observation[row + clock + 1] = budget[e] / first_budget
         else:
             found[e] = removed[e] = 0
-        t = period[e] = period[e] + 1
-        observation[row + clock] = (horizon[e] - t) / longest
-        if t == horizon[e] or budget[e] < least_charge:
+        period[e] += 1
+        observation[row + clock] = (horizon[e] - period[e]) / longest
+        if period[e] == horizon[e] or budget[e] < least_charge:
             done[e] = True
             ended += 1
     return ended
 
 
-def guide_rows(most: int, rate: float) -> Ints:
-    """G[x, b]: `binomial_quantile(x, rate, u)` for every u in bucket b, or UNSURE where it varies."""
-    edges = np.linspace(0, 1, BUCKETS + 1)
-    rows = np.empty((most + 1, BUCKETS), np.uint8)
-    for x, survivors in enumerate(survival_matrix(most, rate)):
-        steps = np.cumsum(survivors[x:0:-1])
-        low, high = np.searchsorted(steps, edges[:-1] - _EDGE), np.searchsorted(steps, edges[1:] + _EDGE)
-        rows[x] = np.where(low == high, low, UNSURE)
-    return rows
-
-
-def worst_in_boxes(r: Floats, order: Ints, lower: Floats, upper: Floats, result: Floats) -> None:
+def worst_in_boxes(r: Floats, order: Ints, lower: Floats, upper: Floats, result: Floats, shares: Floats) -> None:
     """`Interval.reliability` for each row of r, with one box for all the rows or a box each.
 
-    `order` lists each row's modules, least reliable first, and is kept from call to call: a step moves only one
-    module, so an insertion sort mends it in a single pass.
+    `order` lists each row's modules, least reliable first, and may be kept from call to call: a step moves only one
+    module, so an insertion sort mends it in a single pass. `shares` gets the worst profiles, unless it is empty.
     """
     n, m = r.shape
     for e in range(n):
@@ -137,7 +135,18 @@ def worst_in_boxes(r: Floats, order: Ints, lower: Floats, upper: Floats, result:
             extra = min(upper[box, i] - lower[box, i], max(spare, 0.0))
             spare -= extra
             total += extra * r[e, i]
+            if len(shares):
+                shares[e, i] = lower[box, i] + extra
         result[e] = total
+
+
+def copy_rows(targets: tuple[Ints, ...], rows: Ints, sources: tuple[Ints, ...], first: int) -> None:
+    """target[rows] = source[first : first + len(rows)] for each pair, in one call."""
+    for k in range(len(targets)):
+        target, source = targets[k], sources[k]
+        for j in range(len(rows)):
+            for word in range(target.shape[1]):
+                target[rows[j], word] = source[first + j, word]
 
 
 @cache

@@ -14,6 +14,7 @@ from reliagym.envs.rewards import Reward
 from reliagym.support.arrays import Floats, Ints
 
 _TABLED = 32  # states for each episode, at most: a table then costs no more than as many steps without it
+_NO_SHARES = np.empty((0, 0))
 
 
 class Potential:
@@ -89,19 +90,18 @@ class _Sorted(Potential):
 
     def now(self) -> Floats:
         reliability = np.empty(len(self.r))
-        kernels.compiled(kernels.worst_in_boxes)(self.r, self.order, *self.box, reliability)
+        kernels.compiled(kernels.worst_in_boxes)(self.r, self.order, *self.box, reliability, _NO_SHARES)
         return self.reward.midway(reliability)
 
 
 def potential_of(episodes: Arrays, reward: Reward) -> Potential:
     """The quickest for these episodes."""
-    n, m = episodes.left.shape
     if isinstance(episodes, Episodes) and not episodes.hidden and _few_states(episodes):
         return _Tabled(episodes, reward)
     if episodes.usage is not None and not episodes.hidden:
         return _Summed(episodes, reward, episodes.usage)
     # A restart costs an insertion sort from any order, m² steps, which only an episode of m periods repays.
-    if episodes.box is not None and n > kernels.SMALL_BATCH and m <= episodes.rules().longest:
+    if episodes.box is not None and episodes.compiled and len(episodes.left[0]) <= episodes.rules().longest:
         return _Sorted(episodes, reward, episodes.box)
     return Potential(episodes, reward)
 

@@ -14,7 +14,7 @@ import numpy as np
 from reliagym.envs.episodes import Rows
 from reliagym.model import checks
 from reliagym.model.belief import expected_reliability
-from reliagym.model.binomial import log_survival
+from reliagym.model.binomial import log_choose
 from reliagym.model.problem import Problem
 from reliagym.model.reliability import all_miss, module_reliability
 from reliagym.model.state import State
@@ -155,12 +155,13 @@ def even_split(
     means = module_reliability(defects, trigger * stays)
     shares = worst(means)
     sure = shares * means  # the exponential utility makes it a sum over the modules
-    cells = np.flatnonzero((defects > 0) & (defects <= _MOST_SUMMED))
-    left = np.arange(defects.take(cells).max(initial=0) + 1)
-    for part in np.array_split(cells, len(cells) * len(left) // _TERMS + 1):
-        n, stay, phi, p = (x.take(part)[:, None] for x in (defects, stays, trigger, shares))
-        chances = log_survival(n, n - left, stay)  # by symmetry, since 1 − stay would round
-        sure.flat[part] = -gamma * log_sum_exp(chances - p * module_reliability(left, phi) / gamma, axis=1)
+    for n in np.unique(defects[(defects > 0) & (defects <= _MOST_SUMMED)]).tolist():
+        cells, left = np.flatnonzero(defects == n), np.arange(n + 1.0)[:, None]
+        ways = log_choose(n, np.arange(n + 1))[:, None]
+        for part in np.array_split(cells, len(cells) * n // _TERMS + 1):
+            stay, weight = stays.take(part), shares.take(part) / gamma
+            terms = ways + left * np.log(stay / (1 - stay)) - weight * module_reliability(left, trigger.take(part))
+            sure.flat[part] = -gamma * (n * np.log1p(-stay) + log_sum_exp(terms, axis=0))
     return sure.sum(axis=-1)
 
 

@@ -152,7 +152,7 @@ class SoftwareTestingEnv(KeepsSpec, gym.Env):  # type: ignore[misc]
             reliability, worst, _, self._potential = self._release()
             defects, worst = self._handed_out(episode.left), self._handed_out(worst)
             info.update(defects=defects, reliability=reliability, worst_profile=worst)
-        elif reward.dense:
+        elif reward.dense and (found or self._hidden):
             self._potential = self._midway()
         delay = reward.delay * (episode.period - period)
         return self._observation.copy(), self._potential - before - delay, episode.done, False, info
@@ -199,7 +199,7 @@ class SoftwareTestingEnv(KeepsSpec, gym.Env):  # type: ignore[misc]
 
     def _midway(self) -> float:
         if not self._hidden:
-            return self._release().midway if self.family else self._release().final
+            return self._release().midway
         return float(self._reward.midway(self._deliver(self._expected())[0]))
 
     def _release(self) -> _Release:

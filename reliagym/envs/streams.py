@@ -48,7 +48,7 @@ class OwnStreams(dict[int, np.random.Generator]):
 
     def split(self, shared: np.random.Generator, which: Bools) -> Iterator[tuple[np.random.Generator, Rows]]:
         """The chosen environments, by their generator."""
-        rows = np.flatnonzero(which)
+        rows = which.nonzero()[0]
         if self:
             own = np.isin(rows, list(self))
             yield from ((self[e], np.array([e])) for e in rows[own].tolist())

@@ -226,7 +226,7 @@ def draw(family: Family, rng: np.random.Generator, n: int) -> Draws:
     present = np.arange(family.slots) < modules[:, None]
     defects = rng.integers(*family.defects, shape, endpoint=True) * present
     detection = rng.uniform(*family.detection, shape) * present
-    usage = rng.standard_gamma(generator.USAGE_SHAPE, shape) * present
+    usage = rng.standard_exponential((generator.USAGE_SHAPE, *shape)).sum(axis=0) * present  # gamma, but sooner
     box = generator.usage_box(usage / usage.sum(axis=1, keepdims=True), family.uncertainty)
     return Draws(modules, horizon, defects, detection, *box)
 

@@ -13,7 +13,7 @@ from reliagym.support.arrays import Floats, Ints
 UtilityLike = Utility | str | Mapping[str, Any] | Callable[[Any], Any]
 
 DEFECTS, DETECTION = (5, 40), (0.03, 0.3)
-USAGE_SHAPE = 2.0  # of the Dirichlet law of the usage shares: uneven, but seldom near 0
+USAGE_SHAPE = 2  # of the Dirichlet law of the usage shares: uneven, but seldom near 0
 LAST_SEED = 2**32 - 1  # that NumPy's RandomState takes
 
 

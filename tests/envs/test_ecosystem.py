@@ -6,8 +6,13 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils.env_checker import data_equivalence
 
 import reliagym as rg
+from reliagym.envs.interface import env_id
+from reliagym.model.belief import expected_reliability
+from tests.envs.cases import PROBLEMS, make, play
 
 # Run with -c, so that a spawned child has no main module through which to import the package.
 ASYNC = """
@@ -90,3 +95,58 @@ def test_a_time_limit_wrapper_still_truncates():
     env = gym.make("SoftwareTesting-v0", max_episode_steps=1)
     env.reset()
     assert env.step(0)[1:4] == (pytest.approx(0), False, True)
+
+
+@pytest.mark.parametrize("name", ["SoftwareTesting-v0", "SoftwareTestingHidden-v0", "SoftwareTestingRandom-v0"])
+@pytest.mark.parametrize("maker", [gym.make, gym.make_vec])
+def test_an_unknown_keyword_is_the_type_error_that_torchrl_reads(name, maker):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as caught:
+        maker(name, frameskip=1)
+    assert isinstance(caught.value, rg.ProblemError)
+
+
+TOMCAT = rg.load_problem("tomcat5", gamma=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        *((env_id(problem), {"problem": problem}) for problem in PROBLEMS.values()),
+        ("SoftwareTesting-v0", {key: getattr(TOMCAT, key) for key in ("modules", "profile", "utility")}),
+        ("SoftwareTesting-v0", {"defects": np.array([3, 4]), "horizon": np.int64(3)}),
+        ("SoftwareTestingRandom-v0", {"family": rg.Family(4, uncertainty=0.2, utility=TOMCAT.utility)}),
+    ],
+)
+def test_a_spec_survives_json(name, keywords):
+    for maker in (gym.make, gym.make_vec):
+        env = maker(name, **keywords, reward="shaped")
+        again = maker(EnvSpec.from_json(env.spec.to_json()))
+        assert (again.family or again.problem) == (env.family or env.problem)
+        assert all(np.array_equal(env.spec.kwargs[key], value) for key, value in keywords.items())
+
+
+def test_a_wrapped_spec_survives_json():
+    problem = PROBLEMS["limited"]
+    env = rg.RegretInfo(make(problem, max_episode_steps=2), rg.solve(problem))
+    again = gym.make(EnvSpec.from_json(env.spec.to_json()))
+    assert data_equivalence([again.reset(seed=0), again.step(0)], [env.reset(seed=0), env.step(0)])
+
+
+def test_a_spec_that_json_cannot_hold_says_so():
+    with pytest.raises(TypeError, match="utility written in Python"):
+        make(rg.load_problem(utility=np.sqrt)).spec.to_json()
+
+
+@pytest.mark.parametrize("name", ["plain", "limited", "hidden"])
+def test_a_uniform_info_only_adds_to_the_usual_one(name):
+    problem = PROBLEMS[name]
+    usual, uniform = (rg.RegretInfo(make(problem, uniform_info=flag)) for flag in (False, True))
+    few, all_ = ([env.reset(seed=0)[1], *(step[4] for step in play(env, 0))] for env in (usual, uniform))
+    assert len({frozenset((key, type(x), np.shape(x)) for key, x in info.items()) for info in all_}) == 1
+    assert data_equivalence(few, [{key: full[key] for key in info} for info, full in zip(few, all_, strict=True)])
+    expected = expected_reliability(problem, rg.State.initial(problem))[0]
+    assert all_[0]["reliability"] == pytest.approx(problem.profile.reliability(expected))
+    assert (all_[0]["defects"] == (-1 if problem.hidden else problem.defects)).all()
+    sb3 = rg.make_sb3_env(problem, uniform_info=True)
+    sb3.reset()
+    assert sb3.reset_infos[0].keys() == sb3.step(np.array([0]))[3][0].keys() >= {"defects", "reliability"}

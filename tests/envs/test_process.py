@@ -3,9 +3,11 @@ import pytest
 from scipy import stats
 
 import reliagym as rg
-from reliagym.envs import kernels
+from reliagym.envs import guides, process
 from reliagym.envs.episodes import Episodes
 from reliagym.model.binomial import binomial_quantile
+from reliagym.model.state import State, observe
+from tests.envs.cases import PROBLEMS, random_actions
 
 LUCK = np.append(np.random.default_rng(0).random(200), [1e-7, 1 - 1e-7])
 
@@ -27,32 +29,68 @@ def test_the_sampler_at_the_edges(n, u):
         assert abs(binomial_quantile(n, p, u) - n * p) <= min(n, 30 + 4 * n**0.5)
 
 
-@pytest.mark.parametrize("rate", [0.0, 0.1, 0.5, 0.8, 1.0])
-def test_the_guide_holds_what_the_sampler_would_give(rate):
-    rows = kernels.guide_rows(25, rate)
-    assert (rows == kernels.UNSURE).mean() < 0.05
-    for x, bucket in np.argwhere(rows != kernels.UNSURE):
-        ends = bucket / kernels.BUCKETS, (bucket + 1) / kernels.BUCKETS - 2**-53
+def sure_entries_are_the_samplers(rows, rate):
+    buckets = rows.shape[1]
+    for x, bucket in np.argwhere(rows != guides.UNSURE):
+        ends = bucket / buckets, (bucket + 1) / buckets - 2**-53
         assert {binomial_quantile(x, rate, u) for u in ends} == {rows[x, bucket]}
 
 
-def test_compiled_and_interpreted_steps_agree_on_the_same_luck():
-    problem = rg.load_problem(
-        defects=[30, 254, 100_000, 0],
-        detection=[0.1, 0.99, 0.3, 0.5],
-        fix=[1, 0.6, 0.9, 1],
-        cost=[1, 2, 5, 0],
-        budget=20,
-        release={"delay_cost": 0.01},
-        profile=[0.25] * 4,
-        horizon=12,
-    )
-    rng, n = np.random.default_rng(0), 60
-    batch, singles = Episodes(problem, n), [Episodes(problem, 1) for _ in range(n)]
-    for _ in range(problem.horizon):
-        actions, luck = rng.choice(5, n, p=[0.24] * 4 + [0.04]), rng.random(2 * n)
-        ended = sum(one.advance(actions[e : e + 1], luck[e::n]) for e, one in enumerate(singles))
-        assert batch.advance(actions, luck) == ended
-        for name in ("left", "found", "done", "observation"):
-            assert np.array_equal(getattr(batch, name), np.concatenate([getattr(x, name) for x in singles]))
-    assert batch.done.all()
+@pytest.mark.parametrize("rate", [0.0, 0.1, 0.5, 0.8, 1.0])
+def test_the_guide_holds_what_the_sampler_would_give(rate):
+    rows = guides.rows_for(25, rate, 512)
+    assert (rows == guides.UNSURE).mean() < 0.05
+    sure_entries_are_the_samplers(rows, rate)
+
+
+@pytest.mark.parametrize("ends", [(0.03, 0.3), (0.0, 1.0), (0.2, 0.2)])
+def test_a_band_holds_it_for_every_rate_in_the_band(ends):
+    bands, rates = guides.bands_for(12, *ends), np.append(np.random.default_rng(0).uniform(*ends, 10), ends)
+    assert (bands.table == guides.UNSURE).mean() < 0.2
+    for rate, first in zip(rates, bands.first_rows(np.ones(12, int), rates), strict=True):
+        sure_entries_are_the_samplers(bands.table[first : first + 13], rate)
+    assert bands.first_rows(np.ones(1, int), np.array([ends[1] + 0.01])) == guides.NO_ROWS
+
+
+EVERY_OPTION = rg.load_problem(
+    defects=[30, 254, 100_000, 0],
+    detection=[0.1, 0.99, 0.3, 0.5],
+    fix=[1, 0.6, 0.9, 1],
+    cost=[1, 2, 5, 0],
+    budget=20,
+    release={"delay_cost": 0.01},
+    profile=[0.25] * 4,
+    horizon=12,
+)
+
+
+@pytest.mark.parametrize("problem", [EVERY_OPTION, *PROBLEMS.values()], ids=["every option", *PROBLEMS])
+@pytest.mark.parametrize("n", [5, 60], ids=["interpreted", "compiled"])
+def test_the_fast_path_is_the_process(problem, n):
+    rng, batch, given = np.random.default_rng(0), Episodes(problem, n), Episodes(problem, n)
+    batch.restart(rng)
+    given.left[:] = batch.left
+    truths = zip(batch.left.copy(), batch.rate, strict=True)
+    plain = [process.Episode(problem, State.initial(problem), *truth) for truth in truths]
+    while not batch.done.all():
+        actions, luck, running = random_actions(problem, rng, n), rng.random(batch.draws), (~batch.done).sum()
+        found = [0 if one.done else one.step(actions[e], luck[e::n]) for e, one in enumerate(plain)]
+        ended = running - sum(not one.done for one in plain)
+        assert batch.advance(actions, luck) == given.apply(actions, batch.found, batch.removed) == ended
+        for fast in (batch, given):
+            assert fast.found.tolist() == found
+            assert fast.done.tolist() == [one.done for one in plain]
+            assert np.array_equal(fast.left, [one.left for one in plain])
+            assert np.array_equal(fast.observe(), [observe(problem, one.state)[0] for one in plain])
+            assert np.array_equal(fast.observe(), observe(problem, fast.state))
+
+
+def test_a_compact_batch_plays_as_a_wide_one():
+    problem, rng = rg.random_problem(300, horizon=4), np.random.default_rng(0)
+    compact, wide = Episodes(problem, 512, compact=True), Episodes(problem, 512)
+    assert compact.left.nbytes < wide.left.nbytes
+    for actions, luck in zip(rng.integers(300, size=(4, 512)), rng.random((4, 512)), strict=True):
+        assert compact.advance(actions, luck) == wide.advance(actions, luck)
+    assert np.array_equal(compact.left, wide.left) and np.array_equal(compact.observe(), wide.observe())
+    compact.restart(rng)
+    assert (compact.left == problem.defects).all()

@@ -4,7 +4,8 @@ from hypothesis import given
 
 import reliagym as rg
 from reliagym.envs.rewards import Magnified, make_reward
-from tests.envs.cases import each_problem, make, make_vec, play, play_all
+from reliagym.model.belief import expected_reliability
+from tests.envs.cases import PROBLEMS, each_problem, make, make_vec, play, play_all, random_actions
 from tests.strategies import problems
 
 
@@ -50,3 +51,59 @@ def test_likely_endings_stay_apart_at_a_small_gamma(gamma):
     terminal, shaped = both_returns(rg.load_problem("default", gamma=gamma), 2000)
     assert shaped.std() > 0.1 and abs(shaped.mean()) < 3
     assert np.corrcoef(terminal, shaped)[0, 1] == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("gamma", [0.5, 0.02, 1e-4])
+def test_all_three_forms_pay_alike(gamma):
+    keys = {"problem": rg.load_problem(gamma=gamma), "reward": "shaped"}
+    single, vector, sb3 = make(**keys), make_vec(n=1, **keys), rg.make_sb3_env(seed=0, **keys)
+    single.reset(seed=0), vector.reset(seed=0), sb3.reset()
+    for period in range(15):
+        action = np.array([period % 2])
+        reward = single.step(action[0])[1]
+        assert [vector.step(action)[1][0], sb3.step(action)[1][0]] == pytest.approx([reward] * 2, rel=1e-6)
+        assert period == 14 or 0 <= reward < 1
+
+
+SCENARIOS = {"kind": "scenarios", "p": [[0.2, 0.8], [0.9, 0.1]]}
+SHORT_CUTS = {
+    "a table": rg.load_problem(defects=[8, 5], fix=[0.7, 1], release={"delay_cost": 0.0}),
+    "a sum": rg.load_problem("four-modules", horizon=6, trigger=[0, 1, 0.02, None], release={"delay_cost": 0.0}),
+    "a sort": rg.load_problem("tomcat5", horizon=6, trigger=[0.01] * 5),
+    "none": rg.load_problem(defects=[300, 200], profile=SCENARIOS, horizon=6),
+    "priors": rg.load_problem(PROBLEMS["hidden"], trigger=[0.05, 1]),
+    "priors on rates": rg.load_problem(PROBLEMS["hidden rates"], trigger=[None, 0.3], release={"delay_cost": 0.0}),
+}
+
+
+@pytest.mark.parametrize("problem", SHORT_CUTS.values(), ids=SHORT_CUTS)
+def test_every_short_cut_pays_the_rise_in_the_models_own_potential(problem):
+    envs, rng, reward = make_vec(problem, 20, reward="shaped"), np.random.default_rng(0), make_reward("shaped", problem)
+
+    def potential():
+        return reward.midway(problem.profile.reliability(expected_reliability(problem, envs.state)))
+
+    envs.reset(seed=0)
+    ended = np.zeros(20, bool)
+    for _ in range(20):
+        before, restarted = potential(), ended
+        _, rewards, ended, *_ = envs.step(random_actions(problem, rng, 20))
+        midway = ~ended & ~restarted
+        assert rewards[midway] == pytest.approx((potential() - before)[midway], abs=1e-13)
+
+
+@pytest.mark.parametrize("name", ["limited", "hidden", "hidden rates"])
+@pytest.mark.parametrize("trigger", [[0, 1], [0.05, 0.6]])
+def test_a_use_meets_the_trigger_and_a_test_the_detection_rate(name, trigger):
+    problem = rg.load_problem(PROBLEMS[name], trigger=trigger, release=None)
+
+    def delivered(defects):
+        return problem.profile.reliability((1 - np.array(trigger, float)) ** defects)
+
+    returns, _, defects = play_all(make_vec(problem, 20), 0)
+    assert returns == pytest.approx(problem.utility(delivered(defects)))
+    assert np.array_equal(defects, play_all(make_vec(rg.load_problem(PROBLEMS[name], release=None), 20), 0)[2])
+    info = play(make(problem), 0)[-1][4]
+    assert info["reliability"] == pytest.approx(delivered(info["defects"]))
+    terminal, shaped = both_returns(problem, 50)
+    assert shaped == pytest.approx(np.polyval(np.polyfit(terminal, shaped, 1), terminal), abs=1e-12)

@@ -111,3 +111,10 @@ def test_attributes_and_methods():
 def test_bad_arguments_are_named(keys):
     with pytest.raises(rg.ProblemError, match=next(iter(keys))):
         rg.make_sb3_env(**keys)
+
+
+def test_a_time_limit_truncates_with_no_last_reward():
+    _, rewards, dones, infos = play(rg.make_sb3_env(num_envs=2, max_episode_steps=3), 3)[-1]
+    assert dones.all() and not rewards.any()
+    assert all(info["TimeLimit.truncated"] and "reliability" not in info for info in infos)
+    assert infos[0]["terminal_observation"][-1] == pytest.approx(12 / 15)

@@ -11,6 +11,7 @@ from gymnasium.wrappers import vector as wrappers
 from scipy import stats
 
 import reliagym as rg
+from reliagym.envs.interface import env_id
 from tests.envs.cases import (
     PROBLEMS,
     arrays_in,
@@ -35,8 +36,8 @@ def run(envs, steps=20, seed=0, problem=None):
     results = [envs.reset(seed=seed)]
     for _ in range(steps):
         results.append(step := envs.step(random_actions(problem, rng, envs.num_envs)))
-        if envs.metadata["autoreset_mode"] is AutoresetMode.DISABLED and step[2].any():
-            results.append(envs.reset(options={"reset_mask": step[2].copy()}))
+        if envs.metadata["autoreset_mode"] is AutoresetMode.DISABLED and (ended := step[2] | step[3]).any():
+            results.append(envs.reset(options={"reset_mask": ended}))
     return results
 
 
@@ -216,3 +217,61 @@ def test_ten_thousand_modules():
     returns, _, defects = play_all(make_vec(problem, 32), 0)
     assert returns == pytest.approx((1 - problem.detection) ** defects @ problem.profile.nominal)
     assert (defects < problem.defects).any(axis=1).all()
+
+
+@each_mode
+@each_reward
+@pytest.mark.parametrize("keywords", [{"max_episode_steps": 2}, {"uniform_info": True}], ids=str)
+@pytest.mark.parametrize("defects", [(5, 3), KNOWN_PRIOR], ids=["visible", "hidden"])
+def test_the_options_act_as_in_gymnasiums_own_vector_environment(mode, reward, keywords, defects):
+    problem, native, sync = pair(mode, 6, defects, reward=reward, **keywords)
+    assert data_equivalence(masked(run(native)), masked(run(sync, problem=problem)))
+
+
+def test_attributes_and_methods_are_as_in_gymnasiums_own():
+    _, native, sync = pair(AutoresetMode.NEXT_STEP, 3, render_mode="ansi")
+    for envs in (native, sync):
+        envs.reset()
+        envs.step([0, 1, 1]), envs.step([0, 1, 1]), envs.step([0, 0, 1])
+        envs.set_attr("label", ["a", "b", "c"])
+        envs.set_attr("double", lambda x: 2 * x)
+    for name in ("action_masks", "render", "problem", "label", "action_space", "observation_space", "render_mode"):
+        assert data_equivalence(native.call(name), sync.call(name))
+        assert data_equivalence(native.get_attr(name), sync.get_attr(name))
+    assert native.call("double", 2) == sync.call("double", 2)
+    assert native.call("get_wrapper_attr", "label") == ("a", "b", "c")
+    assert data_equivalence(*([vars(state) for state in envs.get_attr("state")] for envs in (native, sync)))
+    with pytest.raises(ValueError, match="3 in all"):
+        native.set_attr("label", ["a"])
+    with pytest.raises(AttributeError, match="fixed"):
+        native.set_attr("problem", None)
+    with pytest.raises(AttributeError, match="not 'step'"):
+        native.call("step", 0)
+    with pytest.raises(AttributeError, match="colour"):
+        native.get_attr("colour")
+
+
+@pytest.mark.parametrize("seed", [[1], [1, 2, 3, 4], [], [1, 2, -3], -1])
+def test_bad_seeds_are_refused(seed):
+    with pytest.raises(ValueError, match="seed"):
+        make_vec(PROBLEMS["plain"], 3).reset(seed=seed)
+
+
+@pytest.mark.parametrize("task", [*PROBLEMS.values(), rg.Family(3)], ids=[*PROBLEMS, "family"])
+@pytest.mark.parametrize("seed", [7, [None, 8, None]])
+def test_a_seeded_masked_reset_seeds_only_the_chosen(task, seed):
+    keys = {"family" if isinstance(task, rg.Family) else "problem": task}
+    envs, untouched, single = (
+        gym.make_vec(env_id(task), 3, **keys),
+        gym.make_vec(env_id(task), 3, **keys),
+        gym.make(env_id(task), **keys),
+    )
+    envs.reset(seed=0), untouched.reset(seed=0)
+    observations, _ = envs.reset(seed=seed, options={"reset_mask": np.array([False, True, False])})
+    assert np.array_equal(observations[1], single.reset(seed=8)[0])
+    for _ in range(5):
+        observations, others = (each.step([0, 0, 0])[0] for each in (envs, untouched))
+        assert np.array_equal(observations[[0, 2]], others[[0, 2]])
+        assert np.array_equal(observations[1], single.step(0)[0])
+    envs.reset(seed=1), untouched.reset(seed=1)
+    assert np.array_equal(envs.step([0, 0, 0])[0], untouched.step([0, 0, 0])[0])
