@@ -5,11 +5,13 @@ from .advice.fitting import Fit as Fit
 from .advice.fitting import fit as fit
 from .advice.next_test import Advice as Advice
 from .advice.next_test import advise as advise
+from .agents.external.agents import batch_policy as batch_policy
 from .agents.learned.saved import load_agent as load_agent
 from .agents.learned.saved import save_agent as save_agent
 from .agents.learned.training import train as train
 from .agents.priority import PriorityRule as PriorityRule
 from .agents.registry import make_policy as make_policy
+from .agents.registry import register_policy as register_policy
 from .envs.sb3 import make_sb3_env as make_sb3_env
 from .experiments.sweeps.loading import load_sweep as load_sweep
 from .experiments.sweeps.results import SweepResults as SweepResults
@@ -41,8 +43,8 @@ from .scoring.breakdown import breakdown as breakdown
 from .scoring.callback import RegretCallback as RegretCallback
 from .scoring.comparison import Comparison as Comparison
 from .scoring.comparison import compare as compare
-from .scoring.evaluation import Score as Score
 from .scoring.evaluation import evaluate as evaluate
+from .scoring.evaluator import Score as Score
 from .scoring.regret_info import RegretInfo as RegretInfo
 from .support.errors import InputNote as InputNote
 from .support.errors import ProblemError as ProblemError

@@ -1,12 +1,16 @@
 """reliagym compare"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 from reliagym.cli import common
 from reliagym.support.errors import require
 from reliagym.support.resources import configure
+
+if TYPE_CHECKING:
+    from reliagym.agents.registry import Adversary
+    from reliagym.scoring.evaluator import Method
 
 EXAMPLE = "reliagym compare tomcat5 --policy index --policy agent.zip --report report.html"
 
@@ -47,13 +51,14 @@ def command(
     table = compare(
         loaded,
         policy or None,
-        method=method,
+        method=cast("Method", method),
         episodes=episodes,
         seed=seed,
         deterministic=not sample,
-        adversary=adversary,
+        adversary=cast("Adversary", adversary),
         steps=steps,
     )
+    table.title = problem
     if csv:
         table.to_csv(csv)
     if report:

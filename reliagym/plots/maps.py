@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reliagym.agents.registry import as_policy
-from reliagym.inputs.loading import ProblemLike, load_problem
+from reliagym.agents.external.probing import why_not_exact
+from reliagym.agents.registry import PolicyLike, ProblemOrEnv, as_policy, problem_and_env
 from reliagym.model.policy import Mixture, Policy, Rule
 from reliagym.model.problem import Problem
 from reliagym.oracle.exact.grid import fits
@@ -35,13 +35,13 @@ def why_no_map(problem: Problem, policy: Policy) -> str | None:
     if isinstance(policy, Mixture):
         return "the policy is a mixture, so it has no one map: draw each of policy.rules"
     if not isinstance(policy, Rule):
-        return "the policy is random or keeps a state of its own, so it has no map"
+        return f"{why_not_exact(policy)}, so it has no map"
     return None
 
 
 def policy_map(
-    problem: ProblemLike,
-    policy: Any = "optimal",
+    problem: ProblemOrEnv,
+    policy: PolicyLike = "optimal",
     period: int | None = None,
     *,
     modules: Sequence[str | int] | None = None,
@@ -75,8 +75,8 @@ def policy_map(
         'What min-defects does at period 10 of 15'
     """
     library("figure")
-    problem = load_problem(problem)
-    rule: Any = as_policy(policy, problem)
+    problem, env = problem_and_env(problem)
+    rule: Any = as_policy(policy, problem, env=env)
     rule = rule.rules[0] if isinstance(rule, Mixture) and len(rule.rules) == 1 else rule
     if reason := why_no_map(problem, rule):
         raise ProblemError(reason)

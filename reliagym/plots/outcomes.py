@@ -8,7 +8,6 @@ import numpy as np
 from reliagym.plots.canvas import COLOURS, GREY, INK, PALE, axes, ink_on, library
 from reliagym.plots.labels import legend, name_ticks, shorten
 from reliagym.scoring.comparison import Comparison
-from reliagym.scoring.evaluation import Evaluator
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError, show
 
@@ -82,14 +81,12 @@ def distributions(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
     """
     names = policy_names(comparison)
     ax = axes(ax, len(names))
-    evaluator = Evaluator(comparison.problem, adversary=comparison.to_dict()["adversary"])
     laws, sampled = [], []
     for name in names:
-        outcome = comparison.outcome(name)
-        reliabilities, probabilities = outcome.distribution(evaluator.profile_for(outcome)[0])
+        reliabilities, probabilities = comparison.distribution(name)
         seen = probabilities > _UNSEEN
         laws.append((reliabilities[seen], probabilities[seen]))
-        sampled.append(not outcome.exact)
+        sampled.append(not comparison[name].exact)
     means = [float(r @ p) for r, p in laws]
     equivalents = np.array([s.certainty_equivalent if s.reliable else np.nan for s in comparison.values()])
     between = span(laws, equivalents[np.isfinite(equivalents)].tolist())
@@ -110,7 +107,7 @@ def distributions(comparison: Comparison, ax: "Axes | None" = None) -> "Axes":
     worst = (
         ""
         if comparison.problem.profile.known
-        else f", under the worst {'fixed ' * (evaluator.adversary == 'fixed')}profile"
+        else f", under the worst {'fixed ' * (comparison.adversary == 'fixed')}profile"
     )
     ax.set(xlabel=f"delivered reliability{worst}", ylim=(len(names) - 0.7, -1))
     ax.set_title(f"{'Simulated d' if all(sampled) else 'D' if some else 'Exact d'}istributions", loc="left")

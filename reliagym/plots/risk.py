@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
-from reliagym.inputs.loading import ProblemLike, load_problem
+from reliagym.agents.registry import ProblemOrEnv, problem_and_env
+from reliagym.inputs.loading import load_problem
 from reliagym.model import checks
 from reliagym.oracle.exact.grid import fits
 from reliagym.plots.canvas import COLOURS, PALE, axes, library
@@ -24,7 +25,7 @@ _APART = 0.04  # of the picture; points that are closer share a label
 
 
 def risk_tradeoff(
-    problem: ProblemLike,
+    problem: ProblemOrEnv,
     gammas: Sequence[float] = GAMMAS,
     *,
     policy: Cautious | None = None,
@@ -34,7 +35,7 @@ def risk_tradeoff(
     """Draw the mean of delivered reliability against its spread, for testers of several risk tolerances.
 
     Args:
-        problem: A problem, a preset's name, a file or a dict. Its utility is replaced by the exponential one.
+        problem: A problem, or what names one, as in `evaluate`. Its utility is replaced by the exponential one.
         gammas: The risk tolerances γ; each gives one point.
         policy: The policy that is made for each γ. By default "optimal" where the states fit, and else "index".
         ax: The Axes to draw on; by default, that of a new pyplot figure.
@@ -48,7 +49,7 @@ def risk_tradeoff(
     """
     library("figure")
     checks.table("risk_tradeoff", settings, [], ["method", "episodes", "seed"])
-    problem, gammas = load_problem(problem), sorted(set(checks.numbers("gammas", gammas)))
+    problem, gammas = problem_and_env(problem)[0], sorted(set(checks.numbers("gammas", gammas)))
     variants = [load_problem(problem, gamma=gamma) for gamma in gammas]
     if policy is None:
         policy = "optimal" if all(map(fits, variants)) else "index"

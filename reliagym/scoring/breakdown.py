@@ -1,17 +1,16 @@
 """Where a policy loses: the loss in expected utility is the sum of visit probability × advantage."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from reliagym.agents.external.adapters import second_thoughts
-from reliagym.agents.registry import as_policy
-from reliagym.inputs.loading import ProblemLike, load_problem
+from reliagym.agents.external.probing import Foreign, lent, why_not_exact
+from reliagym.agents.registry import PolicyLike, ProblemOrEnv, as_policy, problem_and_env
 from reliagym.model import checks
-from reliagym.model.policy import Mixture
+from reliagym.model.policy import Mixture, Policy
 from reliagym.model.problem import Problem
 from reliagym.model.state import Stage
+from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.forward import can_propagate, propagate
 from reliagym.oracle.exact.induction import Induction
 from reliagym.oracle.optimum import solve
@@ -19,40 +18,70 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError
 from reliagym.support.text import table_text
 
-_NOT_EXACT = "the policy is random or keeps a state of its own, so its loss has no exact breakdown"
-
 
 @dataclass(frozen=True)
 class Mistake:
+    """An action that is worse than the optimal one, in a state that the policy reaches.
+
+    Attributes:
+        period: The period, from 0.
+        defects: The defects left in each module; under priors, those found.
+        action: The policy's action.
+        optimal_action: The best one.
+        probability: The chance of being in this state and taking this action.
+        advantage: The expected utility that the optimal action would have gained there.
+        loss: The product of those two.
+        share: That, as a share of the whole loss.
+        budget: The budget left, if the problem has one.
+        tests: Under priors, the tests run on each module.
+    """
+
     period: int
-    defects: tuple[int, ...]  # left; under priors, found
+    defects: tuple[int, ...]
     action: int
     optimal_action: int
-    probability: float  # of being in this state and taking this action
-    advantage: float  # what the optimal action would have gained there
-    loss: float  # their product
-    share: float = 0.0  # of the whole loss
+    probability: float
+    advantage: float
+    loss: float
+    share: float = 0.0
     budget: int | None = None
     tests: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class Breakdown:
-    """`loss` is the optimal value less the policy's, and `by_period` sums to it.
+    """Where a policy loses. With a very small γ the losses round to 0, while their shares and order stay right.
 
-    With a very small γ the losses round to 0, while their shares, and the order of the mistakes, stay right.
+    Attributes:
+        problem: The problem.
+        loss: The optimal value less the policy's.
+        by_period: The part of that loss in each period.
+        share_by_period: The same as shares of the whole.
+        mistakes: The costliest mistakes, the worst first.
+
+    Examples:
+        >>> losses = rg.breakdown("default", "min-defects")
+        >>> bool(np.isclose(losses.by_period.sum(), losses.loss)), losses.by_state(0).shape
+        (True, (31, 21))
     """
 
     problem: Problem
     loss: float
     by_period: Floats
     share_by_period: Floats
-    mistakes: list[Mistake]  # the costliest, first
+    mistakes: list[Mistake]
     _losses: list[list[tuple[Ints, Floats]]] = field(compare=False)  # by period: cells, and their losses
     _unit: float  # of those losses
 
     def by_state(self, period: int | None = None) -> Floats:
-        """The loss at each count of defects left (under priors, found), in one period or in all."""
+        """The loss at each count of defects left or, under priors, found.
+
+        Args:
+            period: The one period to count; by default, all.
+
+        Returns:
+            An array with an axis for each module.
+        """
         periods = self._losses
         if period is not None:
             periods = [periods[checks.whole("period", period, 0, self.problem.horizon - 1)]]
@@ -74,29 +103,49 @@ class Breakdown:
         return f"{title}. The costliest mistakes:\n\n{table_text(header, rows, 3)}" if rows else title
 
 
-def breakdown(problem: ProblemLike, policy: Any, *, top: int = 10, deterministic: bool = True) -> Breakdown:
-    """Split a policy's exact loss by period and state, and list its `top` costliest mistakes."""
-    problem, top = load_problem(problem), checks.whole("top", top)
+@one_computation()
+def breakdown(problem: ProblemOrEnv, policy: PolicyLike, *, top: int = 10, deterministic: bool = True) -> Breakdown:
+    """Split a policy's exact loss in expected utility by period and state.
+
+    Args:
+        problem: A problem that can be solved, or an environment around one, as in `evaluate`.
+        policy: Whatever `evaluate` can score exactly.
+        top: How many of the costliest mistakes to list.
+        deterministic: Whether a model or a network takes its best action, or acts by its probabilities.
+
+    Returns:
+        The parts, which add up to the loss.
+
+    Examples:
+        >>> worst = rg.breakdown("default", lambda observation: 0, top=1).mistakes[0]
+        >>> worst.action, worst.optimal_action
+        (0, 1)
+    """
+    (problem, env), top = problem_and_env(problem), checks.whole("top", top)
     induction = solve(problem)._rule.main
-    played = as_policy(policy, problem, deterministic=deterministic)
+    played = as_policy(policy, problem, env=env, deterministic=deterministic)
     if not can_propagate(played):
-        raise ProblemError(_NOT_EXACT)
-    ledger = _Ledger(
-        induction, top, propagate(problem, played).summary()[0] if induction.grid.scale.logarithmic else 0.0
-    )
-    parts: Any = zip(played.rules, played.weights, strict=True) if isinstance(played, Mixture) else [(played, 1.0)]
-    for part, ledger.weight in parts:
-        propagate(problem, part, watch=ledger.record)
-    if second_thoughts(played):
-        raise ProblemError(_NOT_EXACT)
+        raise _not_exact(played)
+    parts = zip(played.rules, played.weights, strict=True) if isinstance(played, Mixture) else [(played, 1.0)]
+    with lent(played):
+        level = propagate(problem, played).summary()[0] if induction.grid.scale.logarithmic else 0.0
+        ledger = _Ledger(induction, top, level)
+        for part, ledger.weight in parts:
+            propagate(problem, part, watch=ledger.record)
+    if isinstance(played, Foreign) and (replacement := played.replacement()):
+        raise _not_exact(replacement)
     by_period = np.array([sum(losses.sum() for _, losses in period) for period in ledger.losses], float)
     total, unit = float(by_period.sum()), induction.grid.scale.unit(ledger.level)
     mistakes = [replace(x, loss=x.loss * unit, share=x.loss / total) for x in ledger.mistakes]
     return Breakdown(problem, total * unit, by_period * unit, by_period / (total or 1), mistakes, ledger.losses, unit)
 
 
+def _not_exact(policy: Policy) -> ProblemError:
+    return ProblemError(f"{why_not_exact(policy)}, so its loss has no exact breakdown")
+
+
 class _Ledger:
-    """Losses here are in the scale's unit for `level`, the policy's worth."""
+    """Losses here are in the scale's unit for `level`, the policy's scaled value."""
 
     def __init__(self, induction: Induction, top: int, level: float) -> None:
         self.induction, self.top, self.level, self.weight = induction, top, level, 1.0
@@ -122,7 +171,7 @@ class _Ledger:
                 left = np.array(np.unravel_index(cells[k], grid.shape))
                 mistake = Mistake(
                     period=stage.period,
-                    defects=tuple((problem.defects - left if problem.hidden else left).tolist()),
+                    defects=tuple(problem.shown(left).tolist()),
                     action=action,
                     optimal_action=int(best_actions.flat[cells[k]]),
                     probability=float(scale.probabilities(visits[k])),

@@ -1,5 +1,6 @@
 """Several policies on one problem, as a table."""
 
+import html
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,34 +8,72 @@ from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
-from reliagym.agents.registry import as_policy, check_name, is_built_in
-from reliagym.inputs.loading import ProblemLike, load_problem
+from reliagym.agents.registry import (
+    Adversary,
+    PolicyLike,
+    ProblemOrEnv,
+    as_policy,
+    check_name,
+    describe,
+    is_named,
+    problem_and_env,
+)
 from reliagym.model.policy import Policy
-from reliagym.oracle.exact.outcome import Outcome
-from reliagym.scoring.evaluation import Evaluator, Score, evaluator_for
-from reliagym.scoring.information import cost_of_not_knowing
+from reliagym.model.utilities import Linear
+from reliagym.oracle.caching import one_computation
+from reliagym.oracle.exact.outcome import ExactOutcome, Outcome
+from reliagym.scoring.evaluation import ProfileLike, evaluator_for
+from reliagym.scoring.evaluator import Best, Evaluator, Figures, Method, Score
+from reliagym.scoring.information import NotKnowing, cost_of_not_knowing
+from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError, unknown
 from reliagym.support.output import StrPath, write_csv
-from reliagym.support.text import table_text
+from reliagym.support.progress import progress
+from reliagym.support.resources import memory_limit
+from reliagym.support.text import printable, table_text
 
 _SMALL = ("optimal", "index", "plan", "myopic", "min-defects", "markov", "random")
 _LARGE = ("index", "plan", "min-defects", "random")
-_KEPT_STATES = 2**23  # an exact outcome larger than this is computed again when a picture needs it
+_KEPT_SHARE = 1 / 32  # of the memory limit, for exact outcomes; others are computed again when a picture needs them
+_DECIMALS = 6  # of a value: the resolution below which nothing is left to gain
 
 
 class Comparison(Mapping[str, Score]):
-    """The scores by name. It prints as a table."""
+    """The scores of several policies, by name. It prints as a table.
 
-    def __init__(self, evaluator: Evaluator, policies: dict[str, Policy]) -> None:
-        self.problem, self.policies, self._evaluator = evaluator.problem, policies, evaluator
-        self.optimum = evaluator.optimum()
-        self._scores: dict[str, Score] = {}
+    Attributes:
+        problem: The problem that they were scored on.
+        title: The preset's name or the path that it was given as, if any.
+        adversary: `"adaptive"` or `"fixed"`.
+        optimum: What regret is measured against, with `value`, `certainty_equivalent`, `kind` (`"exact"` or
+            `"bound"`), `method` (`"solved"`, `"proven"` or `"sampled"`) and the standard errors of a sampled bound.
+        policies: Each name's `Policy`.
+        descriptions: For each name, a sentence on what the policy does.
+
+    Examples:
+        >>> table = rg.compare("default", ["optimal", "random"])
+        >>> list(table), table["optimal"].regret, table.optimum.kind
+        (['optimal', 'random'], 0.0, 'exact')
+    """
+
+    def __init__(self, evaluator: Evaluator, title: str | None = None) -> None:
+        self.problem, self.title, self.adversary = evaluator.problem, title, evaluator.adversary
+        self.policies: dict[str, Policy] = {}
+        self.descriptions: dict[str, str] = {}
+        self._evaluator, self._room = evaluator, memory_limit() * _KEPT_SHARE
+        self._figures: dict[str, Figures] = {}
         self._outcomes: dict[str, Outcome] = {}
-        for name, policy in policies.items():
-            outcome = evaluator.outcome(policy)
-            self._scores[name] = evaluator.score(outcome)
-            if not outcome.exact or math.prod((self.problem.defects + 1).tolist()) <= _KEPT_STATES:
-                self._outcomes[name] = outcome
+        self._scores: dict[str, Score] = {}
+
+    def _measure(self, name: str) -> None:
+        self._figures[name], outcome = self._evaluator.measure(self.policies[name], name)
+        if (size := outcome.chances.nbytes if isinstance(outcome, ExactOutcome) else 0) <= self._room:
+            self._outcomes[name], self._room = outcome, self._room - size
+
+    def _finish(self) -> None:
+        """Only now, so that `random`, if it is in the table, has served as the baseline."""
+        self.optimum: Best = self._evaluator.best
+        self._scores = {name: self._evaluator.score(self._figures[name]) for name in self.policies}
 
     def __getitem__(self, name: str) -> Score:
         return self._scores[name]
@@ -46,115 +85,203 @@ class Comparison(Mapping[str, Score]):
         return len(self._scores)
 
     def outcome(self, name: str) -> Outcome:
+        """The law of the final state under the policy of this `name`."""
         if name not in self:
             raise unknown("policy", name, self)
-        return self._outcomes.get(name) or self._evaluator.outcome(self.policies[name])
+        return self._outcomes.get(name) or self._evaluator.measure(self.policies[name], name)[1]
+
+    def distribution(self, name: str) -> tuple[Floats, Floats]:
+        """The reliabilities that the policy of this `name` can deliver, and their probabilities."""
+        return self.outcome(name).distribution(self._figures[name].profile)
 
     @cached_property
-    def not_knowing(self) -> Any:
-        """Under priors, what a tester who was told the truth would gain; else None."""
-        hidden = self.problem.hidden and self._evaluator.adversary == "adaptive"
-        return cost_of_not_knowing(self._evaluator) if hidden else None
+    @one_computation()
+    def not_knowing(self) -> NotKnowing | None:
+        """Under priors, its `cost` is the CE that a tester would gain by being told the truth at the start."""
+        if not (self.problem.hidden and self.adversary == "adaptive"):
+            return None
+        return None if self._in_value else cost_of_not_knowing(self._evaluator)
 
     @property
     def notes(self) -> list[str]:
+        """What a reader of the table must know. A note that holds for only some policies begins with their names."""
         notes = []
         if not all(score.exact for score in self.values()):
-            notes.append("Estimated figures are simulated with common random numbers; ± is one standard error.")
+            notes.append("Estimated figures are simulated; ± is one standard error.")
         if self.optimum.kind == "bound":
             notes.append("Regret and normalized are against the bound: up to sampling error, true regret is no more.")
         if self.not_knowing:
             notes.append(str(self.not_knowing))
-        return notes + list(dict.fromkeys(note for score in self.values() for note in score.notes))
+        for note in dict.fromkeys(note for score in self.values() for note in score.notes):
+            names = [name for name, score in self.items() if note in score.notes]
+            notes.append(note if len(names) == len(self) else f"{', '.join(names)}: {note}")
+        return notes
 
     @property
-    def _limited(self) -> bool:
-        return self.problem.budget is not None or self.problem.release is not None
+    def _in_value(self) -> bool:
+        return bool(self.problem.utility.why_no_inverse(self.optimum.value, self._evaluator.baseline.value))
+
+    @property
+    def _shows_equivalent(self) -> bool:
+        return not (isinstance(self.problem.utility, Linear) or self._in_value)
+
+    def _columns(self) -> dict[str, str]:
+        """The headings of the figures shown, and what they mean."""
+        linear, top = isinstance(self.problem.utility, Linear), "optimum" if self.optimum.kind == "exact" else "bound"
+        worth = "reliability delivered" if linear else "utility of the reliability delivered"
+        columns = {"value": f"the expected {worth}" + ", less delay costs" * bool(self.problem.delay_cost)}
+        if self._shows_equivalent:
+            columns["CE"] = "the certainty equivalent, a sure reliability that is worth as much"
+        columns["regret"] = f"the {'CE' if self._shows_equivalent else 'value'} lost against the {top}"
+        columns["normalized"] = f"0 for random testing and 1 for the {top}"
+        if not linear or self.problem.delay_cost:
+            columns["mean"] = "the mean reliability"
+        columns["sd"] = "the standard deviation of the reliability"
+        if self.problem.may_end_early:
+            columns |= {"tests": "the expected number run", "spend": "their expected cost"}
+        return columns
+
+    @property
+    def legend(self) -> str:
+        """What the columns mean."""
+        return "; ".join(f"{column}: {meaning}" for column, meaning in self._columns().items()) + "."
 
     def header(self) -> list[str]:
-        columns = ["policy", "figures", "value", "CE", "regret", "normalized", "mean", "sd"]
-        return columns + ["tests", "spend"] * self._limited
+        """The headings of the printed table."""
+        return ["policy", "figures", *self._columns()]
 
     def rows(self) -> list[list[str]]:
+        """The cells of the printed table, rounded for reading."""
         rows = []
         for name, score in self.items():
-            digits = 10 if score.exact else 6
-            value, equivalent = f"{score.value:.{digits}f}", f"{score.certainty_equivalent:.{digits}f}"
-            if not score.exact:
-                value += f" ± {score.stderr:.6f}"
-                equivalent += f" ± {score.certainty_equivalent_stderr:.6f}"
-            normalized = "?" if math.isnan(score.normalized) else f"{score.normalized:z.4f}"
-            judged = [equivalent, f"{score.regret:z.6f}", normalized] if score.reliable else ["unreliable", "?", "?"]
-            row = [name, "exact" if score.exact else "estimated", value, *judged]
-            row += [f"{score.mean:.4f}", f"{math.sqrt(score.variance):.4f}"]
-            rows.append(row + [f"{score.tests:.2f}", f"{score.spend:.2f}"] * self._limited)
+            cells = {
+                "value": _with_error(score.value, score.stderr),
+                "CE": _with_error(score.certainty_equivalent, score.certainty_equivalent_stderr),
+                "regret": _with_error(score.regret, score.regret_stderr),
+                "normalized": "-" if math.isnan(score.normalized) else f"{score.normalized:z.4f}",
+                "mean": f"{score.mean:.4f}",
+                "sd": f"{math.sqrt(score.variance):.4f}",
+                "tests": f"{score.tests:.2f}",
+                "spend": f"{score.spend:.2f}",
+            }
+            cells |= {} if score.reliable else dict.fromkeys(["CE", "regret", "normalized"], "-")
+            kind = "exact" if score.exact else "estimated" if score.reliable else "unreliable"
+            rows.append([name, kind, *(cells[column] for column in self._columns())])
         return rows
 
     def to_dict(self) -> dict[str, Any]:
-        """The document that `reliagym compare --json` prints."""
+        """The document that `reliagym compare --json` prints, with every digit."""
         return {
             "optimum": asdict(self.optimum) | {"exact": self.optimum.kind == "exact"},
             "policies": [{"name": name} | score.to_dict() for name, score in self.items()],
-            "adversary": self._evaluator.adversary,
+            "adversary": self.adversary,
             "not_knowing": self.not_knowing and asdict(self.not_knowing),
             "notes": self.notes,
         }
 
     def to_csv(self, path: StrPath) -> None:
-        """One row per policy, at full precision."""
-        rows = self.to_dict()["policies"]
+        """Write a row for each policy to `path`, with every digit."""
+        rows = [{"name": name} | score.to_dict() for name, score in self.items()]
         write_csv(path, [key for key in rows[0] if key not in ("tests_by_module", "notes")], rows)
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         best = self.optimum
-        title = "Optimum (exact)" if best.kind == "exact" else "Upper bound on the optimum"
-        first = f"{title}: value {best.value:.10f}, certainty equivalent (CE) {best.certainty_equivalent:.10f}"
-        parts = [first, table_text(self.header(), self.rows(), 2), "\n".join(self.notes)]
-        return "\n\n".join(filter(None, parts))
+        method = "" if best.method == "solved" else f" ({best.method})"
+        title = "Optimum (exact)" if best.kind == "exact" else f"Upper bound on the optimum{method}"
+        equivalent = f", CE {_with_error(best.certainty_equivalent, best.certainty_equivalent_stderr)}"
+        return f"{title}: value {_with_error(best.value, best.stderr)}" + equivalent * self._shows_equivalent
+
+    def __repr__(self) -> str:
+        width = max(map(len, columns := self._columns()))
+        legend = "\n".join(f"{column:{width}}  {meaning}" for column, meaning in columns.items())
+        parts = [self._headline(), table_text(self.header(), self.rows(), 2), legend]
+        return "\n\n".join(filter(None, [*parts, "\n".join(map(printable, self.notes))]))
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: list[str]) -> str:
+            sides = ["left"] * 2 + ["right"] * (len(cells) - 2)
+            pairs = zip(sides, map(html.escape, cells), strict=True)
+            return "<tr>" + "".join(f'<{tag} style="text-align: {side}">{x}</{tag}>' for side, x in pairs) + "</tr>"
+
+        body = "".join(line("td", row) for row in self.rows())
+        table = f"<table><thead>{line('th', self.header())}</thead><tbody>{body}</tbody></table>"
+        below = "".join(f"<p><small>{html.escape(text)}</small></p>" for text in (self.legend, *self.notes))
+        # The classes keep MathJax from reading a name with dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._headline())}</p>{table}{below}</div>'
 
 
+def _with_error(figure: float, error: float) -> str:
+    """A figure too small for the decimals gets an exponent, so that only 0 reads as 0."""
+    style = f"z.{_DECIMALS}f" if figure == 0 or 10.0**-_DECIMALS <= abs(figure) < 10.0**_DECIMALS else ".1e"
+    return f"{figure:{style}}" + (f" ± {error:{style}}" if error else "")
+
+
+@one_computation()
 def compare(
-    problem: ProblemLike,
-    policies: Mapping[str, Any] | Iterable[Any] | None = None,
+    problem: ProblemOrEnv,
+    policies: Mapping[str, PolicyLike] | Iterable[PolicyLike] | PolicyLike | None = None,
     *,
-    method: str = "auto",
+    method: Method = "auto",
     episodes: int | None = None,
     seed: int = 0,
     deterministic: bool = True,
-    adversary: str = "adaptive",
-    profile: Any = None,
+    adversary: Adversary = "adaptive",
+    profile: ProfileLike | None = None,
     steps: int | None = None,
 ) -> Comparison:
-    """Score several policies, given by name or in a list; by default, the built-in ones that suit the size.
+    """Score several policies on one problem.
 
-    `steps` is the training budget of "ppo", "dqn" and "a2c". The other arguments are those of `evaluate`.
+    Args:
+        problem: A problem or an environment, as in `evaluate`. Agents act through an environment's wrappers, and
+            built-in policies in its bare problem.
+        policies: Whatever `evaluate` takes, in a list or by name in a dict. By default, the built-in policies that
+            need no training and suit the problem's size.
+        method: `"auto"`, `"exact"` or `"simulation"`.
+        episodes: The size of each simulation.
+        seed: Seeds the simulations, in which all policies meet the same luck, and any training.
+        deterministic: Whether models and networks take their best action, or act by their probabilities.
+        adversary: Whether the worst operational profile is chosen at the end (`"adaptive"`) or the start (`"fixed"`).
+        profile: Score as if this operational profile were the truth.
+        steps: The training budget of `"ppo"`, `"dqn"` and `"a2c"`.
+
+    Returns:
+        A mapping from name to `Score`, which prints as a table.
+
+    Examples:
+        >>> table = rg.compare("default", {"mine": lambda observation: 1, "index": "index"})
+        >>> table["index"].regret < table["mine"].regret
+        True
     """
-    problem = load_problem(problem)
+    title = os.fspath(problem) if isinstance(problem, str | os.PathLike) else None
+    problem, env = problem_and_env(problem)
     evaluator = evaluator_for(problem, profile, method=method, episodes=episodes, seed=seed, adversary=adversary)
     named = _named((_SMALL if evaluator.solvable else _LARGE) if policies is None else policies)
     for policy in named.values():
         check_name(policy)
-    made = {
-        name: as_policy(
-            named[name],
-            problem,
-            deterministic=deterministic,
-            adversary=adversary,
-            seed=evaluator.seed,
-            steps=steps,
-        )
+    options: dict[str, Any] = {"deterministic": deterministic, "adversary": adversary, "seed": evaluator.seed}
+    table, made = Comparison(evaluator, title), {}
+    with progress("Comparing", 2 * len(named) + 1) as advance:
         # Files and models first, so that a bad one is refused before any solving or training.
-        for name in sorted(named, key=lambda name: (is_built_in(named[name]), name != "optimal"))
-    }
-    return Comparison(evaluator, {name: made[name] for name in named})
+        for name in sorted(named, key=lambda name: (is_named(named[name]), named[name] != "optimal")):
+            with progress(f"Preparing {name}", 1):
+                made[name] = as_policy(named[name], problem, env=env, steps=steps, **options)
+            advance()
+        for name, given in named.items():
+            table.policies[name], table.descriptions[name] = made[name], describe(given, made[name])
+            with progress(f"Scoring {name}", 1):
+                table._measure(name)
+            advance()
+        table._finish()
+    return table
 
 
-def _named(policies: Any) -> dict[str, Any]:
+def _named(policies: Any) -> dict[str, PolicyLike]:
     if isinstance(policies, Mapping):
         named = {str(name): policy for name, policy in policies.items()}
     else:
         named = {}
-        for policy in policies if isinstance(policies, Iterable) and not isinstance(policies, str) else [policies]:
+        several = isinstance(policies, Iterable) and not isinstance(policies, str) and not callable(policies)
+        for policy in policies if several else [policies]:
             label = getattr(policy, "__name__", type(policy).__name__)
             name = label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else label
             for k in range(2, len(named) + 2):

@@ -1,7 +1,10 @@
+import csv
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -68,3 +71,18 @@ def test_bad_arguments_are_named():
         rg.RegretCallback(episode=5)
     with pytest.raises(rg.ProblemError, match="needs its `problem`"):
         A2C("MlpPolicy", "CartPole-v1").learn(5, rg.RegretCallback())
+
+
+def test_each_row_of_a_csv_log_has_its_step(tmp_path):
+    model = A2C("MlpPolicy", rg.make_sb3_env(SMALL), seed=0)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(20, rg.RegretCallback(every=10))
+    with (tmp_path / "progress.csv").open() as file:
+        assert [row["time/total_timesteps"] for row in csv.DictReader(file) if row["eval/regret"]] == ["0", "10", "20"]
+
+
+def test_an_environment_for_evaluation_is_lent_the_models_statistics():
+    separate = VecNormalize(rg.make_sb3_env(SMALL))
+    watch = rg.RegretCallback(separate)
+    model = DQN("MlpPolicy", VecNormalize(rg.make_sb3_env(SMALL, 4)), seed=0).learn(8, watch)
+    assert watch.score == rg.evaluate(SMALL, model) and separate.training and separate.obs_rms.count < 1

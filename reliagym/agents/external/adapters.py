@@ -1,169 +1,173 @@
-"""Users' functions and models as policies."""
+"""Users' functions, models and networks as policies, in the environment that they were trained in."""
 
-import inspect
-import operator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from reliagym.agents.external import probing
-from reliagym.model.policy import Lottery, Policy, Rule
+from reliagym.agents.external import evidence, layers
+from reliagym.agents.external.agents import WRONG_SHAPE, Agent, agent_for
+from reliagym.agents.external.batches import Bare
+from reliagym.agents.external.layers import Effect, Layer
+from reliagym.agents.external.probing import Foreign, Source
+from reliagym.agents.external.reach import is_from
+from reliagym.agents.external.stack import Stack
+from reliagym.agents.external.stand_in import Played
+from reliagym.agents.external.views import View, find_view
 from reliagym.model.problem import Problem
-from reliagym.model.state import State, observation_size, observe
-from reliagym.support.arrays import Floats, Ints
-from reliagym.support.errors import ProblemError, show
+from reliagym.model.state import State
+from reliagym.support.arrays import Bools, Floats, Ints
+from reliagym.support.errors import ProblemError
+from reliagym.support.progress import progress
 from reliagym.support.seeding import seeded_globals
 
-_WRONG_SHAPE = (IndexError, TypeError, ValueError, AssertionError, RuntimeError)
+_CALLS, _STEPS = 2e4, 1.5e5  # of the agent and of the rows of a real environment; either takes some seconds
+_FEWEST, _MOST = 100, 10_000  # episodes by default
 
 
-class Outsider(Policy):
-    """Calls the user's code as an environment loop would. It can only be simulated."""
+def adapt(
+    problem: Problem,
+    model: Any,
+    deterministic: bool = True,
+    *,
+    env: Layer | None = None,
+    observe: Callable[[State], Floats] | None = None,
+    masks: Bools | None = None,
+    unpadded: Problem | None = None,
+    notes: tuple[str, ...] = (),
+) -> Foreign:
+    """The shape of policy that this agent turns out to have, in `env`, or else in the one that it holds, or in ours.
 
-    def __init__(self, problem: Problem, model: Any, deterministic: bool) -> None:
-        super().__init__(problem)
-        self.model, self.deterministic = model, deterministic
-        self.batched = is_sb3(model)  # other code may take only one observation, or keep one episode's state
-        self.slow, self.alone = not self.batched, not self.batched
-        self._takes_one: bool | None = None
-        self._call = getattr(model, "predict", None)
-        self._keywords = _keywords(self._call) if self._call else set()
-        self._normalizer = getattr(model, "get_vec_normalize_env", lambda: None)()
-        _check_spaces(model, problem)
+    `observe`, `masks` and `unpadded` describe a family's environment, as in `Bare`.
+    """
+    bare, whole = Bare(problem, observe, masks, unpadded), evidence.owner(model)
+    stack = Stack.of(whole) if env is None else Stack.given(env)
+    if stack is None and is_from(whole, "stable_baselines3", "BaseAlgorithm") and whole.get_env() is not None:
+        notes += ("The model's environment could not be used, so the agent was scored in the problem's own.",)
+    if stack is not None and not _fits(stack, bare):
+        if set(stack.names) - {"VecNormalize"} or (env is not None and stack.normalizers):
+            raise ProblemError(f"the agent's wrappers were made for a problem of another shape than {problem}")
+        stack = None
+    spaces = bare.spaces if stack is None else stack.spaces
+    if observe is None or stack is not None:
+        evidence.check_shapes(model, spaces, stack is not None)
+    agent = agent_for(model, spaces, deterministic)
+    agent.notes = (*notes, *_settle_statistics(agent, whole, stack), *_guesses(agent, whole, bare, stack), *agent.notes)
+    if stack is None:
+        return _Asked(agent, View(bare), None).verified()
+    stack.check_time_limit(problem)
+    view = find_view(bare, stack, agent)
+    return InEnvironment(bare, agent, stack) if view is None else _Asked(agent, view, stack).verified()
 
-    def observations(self, state: State) -> Floats:
-        observations = observe(self.problem, state)
-        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
 
-    def step(self, state: State, memory: Any, rng: Any = None) -> tuple[Ints, Any]:
-        observations = self.observations(state)
-        if self._call is None:
-            return self._checked([self.model(each) for each in observations]), None
-        if self.batched:
-            actions, memory = self._predict_on(observations, state, slice(None), memory)
-            return self._checked(actions), memory
-        answers = [self._predict_one(observations, state, row, memory) for row in range(len(state))]
-        return self._checked([answer[0] for answer in answers]), answers[-1][1]
+def _fits(stack: Stack, bare: Bare) -> bool:
+    """Whether our environment in the stack can play this problem, and show it in the same layout."""
+    source, problem = stack.cores[0].family or stack.cores[0].problem, bare.problem
+    if not isinstance(source, Problem):
+        return bare.layout is not None and source.slots == problem.n_actions
+    return bare.layout is None and Bare(source).spaces == bare.spaces and source.hidden == problem.hidden
 
-    def _predict_one(self, observations: Floats, state: State, row: int, memory: Any) -> tuple[Any, Any]:
-        """A home-made `predict` may take only single observations, or only batches."""
-        if self._takes_one is not False:
-            try:
-                answer = self._predict_on(observations[row], state, row, memory)
-                self._takes_one = self._takes_one or np.size(answer[0]) == 1
-                if self._takes_one:
-                    return answer
-            except _WRONG_SHAPE:
-                if self._takes_one:
-                    raise
-                self._takes_one = False
-        rows = slice(row, row + 1)
-        return self._predict_on(observations[rows], state, rows, memory)
 
-    def try_batches(self, record: probing.Record) -> None:
-        """Ask in batches from now on, if that gives the answers that were given one by one."""
-        if self._call is not None and not self.batched:
-            state, actions = record.together()
-            with suppress(*_WRONG_SHAPE):
-                answer = self._predict_on(self.observations(state), state, slice(None), None)[0]
-                self.batched = isinstance(answer, np.ndarray) and np.array_equal(answer, actions)
+def _settle_statistics(agent: Agent, model: Any, stack: Stack | None) -> Iterator[str]:
+    """See that the model's VecNormalize statistics are applied once, and say how."""
+    statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
+    if statistics is None or (stack is not None and stack.normalizers):
+        return
+    if stack is None or stack.held or statistics.venv is None:
+        agent.statistics = statistics
+        if stack is not None and statistics.norm_obs:
+            yield "The environment has no VecNormalize, so the statistics that came with the agent were applied."
+    elif statistics.norm_obs:
+        yield "The agent was trained under VecNormalize, but was scored in an environment that has none."
 
-    def _predict_on(self, observation: Floats, state: State, rows: Any, memory: Any) -> tuple[Any, Any]:
-        offered = {"state": memory, "deterministic": self.deterministic}
-        offered["episode_start"] = np.atleast_1d(state.period[rows] == 0)
-        offered["action_masks"] = self.problem.allowed(state.budget[rows])
-        answer = self.model.predict(observation, **{k: v for k, v in offered.items() if k in self._keywords})
-        return answer if isinstance(answer, tuple) else (answer, None)
 
-    def _checked(self, answers: Any) -> Ints:
-        actions = answers if isinstance(answers, np.ndarray) else np.array([_integer(x) for x in answers])
-        count = self.problem.n_actions
-        wrong = (actions < 0) | (actions >= count) | (actions.dtype.kind not in "iu")
-        if wrong.any():
-            raise ProblemError(
-                f"the policy returned {show(answers[int(wrong.argmax())])}, "
-                f"but an action is an integer from 0 to {count - 1}"
+def _guesses(agent: Agent, model: Any, bare: Bare, stack: Stack | None) -> Iterator[str]:
+    if stack is None:
+        yield from evidence.doubts(model, bare, agent.statistics is not None)
+        if agent.takes_masks:
+            yield (
+                "The agent was given the problem's own action masks. If it was trained with others, as from an "
+                "ActionMasker, give its environment in place of the problem."
             )
-        return actions.astype(np.int64)
+    elif stack.effect is Effect.NOTHING and not stack.has_own_masks:
+        try:
+            evidence.doubts(model, bare, agent.statistics is not None or bool(stack.normalizers))
+        except ProblemError as error:  # the user chose this environment, so it stands
+            yield f"The agent was scored in an environment with no wrappers, though {str(error).partition('. ')[0]}."
+    masking = stack is not None and stack.has_own_masks
+    if masking and not agent.takes_masks and agent.batched and not is_from(model, "stable_baselines3"):
+        yield "The agent has no argument `action_masks`, so none of its actions was masked."
 
 
-class _Steady(Rule):
-    """An outsider whose action has proved to depend on the observation alone."""
+class Adapted(Foreign):
+    """`env` is the environment that the user gave with the agent, if any."""
 
-    def __init__(self, outsider: Outsider, record: probing.Record) -> None:
-        super().__init__(outsider.problem)
-        self.outsider, self.model, self.slow = outsider, outsider.model, not outsider.batched
-        self.record = record
-
-    def act(self, state: State) -> Ints:
-        return self.outsider.step(state, None)[0]
+    def __init__(self, problem: Problem, agent: Agent, stack: Stack | None) -> None:
+        super().__init__(problem)
+        self.agent, self.stack, self.env = agent, stack, None if stack is None or stack.held else stack.env
+        self.model, self.description, self.notes = agent.model, agent.description, agent.notes
 
 
-class _Sampling(Lottery):
-    """A stable-baselines3 model by its action probabilities; for DQN, those of its ε-greedy rule."""
+class _Asked(Adapted, Source):
+    """An agent that is asked about states, which a view turns into what it would see."""
 
-    def __init__(self, outsider: Outsider) -> None:
-        super().__init__(outsider.problem)
-        self.model, self._greedy = outsider.model, Outsider(outsider.problem, outsider.model, True)
+    def __init__(self, agent: Agent, view: View, stack: Stack | None) -> None:
+        super().__init__(view.bare.problem, agent, stack)
+        self.view, self.samples = view, agent.samples
+        self.alone, self.slow = not agent.batched, not agent.batched or view.slow
 
-    def probabilities(self, state: State) -> Floats:
-        import torch
+    def lent(self) -> AbstractContextManager[None]:
+        return self.view.lent()
 
-        network, count = getattr(self.model, "policy", self.model), self.problem.n_actions
-        if not hasattr(network, "get_distribution"):
-            exploring = getattr(self.model, "exploration_rate", 0.0)
-            return (1 - exploring) * np.eye(count)[self._greedy.step(state, None)[0]] + exploring / count
-        masked = "action_masks" in _keywords(network.get_distribution)
-        masks = {"action_masks": self.problem.allowed(state.budget)} if masked else {}
-        network.set_training_mode(False)
-        with torch.no_grad():
-            law = network.get_distribution(network.obs_to_tensor(self._greedy.observations(state))[0], **masks)
-            return law.distribution.logits.double().softmax(dim=1).cpu().numpy()
+    def answer(self, state: State, memory: Any) -> tuple[NDArray[Any], Any]:
+        with self.lent():
+            answers, memory = self.view.ask(state, self.agent, memory)
+            return (self.view.probabilities if self.samples else self.view.actions)(state, answers), memory
 
+    def try_batches(self, state: State) -> None:
+        if not self.agent.batched and hasattr(self.model, "predict"):
+            one_by_one = self.answer(state, None)[0]
+            self.agent.batched = True
+            try:
+                self.agent.batched = np.array_equal(self.answer(state, None)[0], one_by_one)
+            except WRONG_SHAPE:
+                self.agent.batched = False
+            self.slow = not self.agent.batched or self.view.slow
 
-def adapt(problem: Problem, model: Any, deterministic: bool = True) -> Policy:
-    """The shape of policy that this function or model turns out to have."""
-    outsider = Outsider(problem, model, deterministic or is_sb3(model))
-    with seeded_globals(0):
-        if (record := probing.probe(outsider, model)) is None:
-            return Outsider(problem, model, deterministic)
-        outsider.try_batches(record)
-    return _Sampling(outsider) if is_sb3(model) and not deterministic else _Steady(outsider, record)
-
-
-def second_thoughts(policy: Policy) -> Policy | None:
-    """After a policy was tabulated: the policy to simulate instead, if it has since changed its answers."""
-    if not isinstance(policy, _Steady):
-        return None
-    with seeded_globals(0):
-        return None if policy.record.repeats(policy.outsider) else policy.outsider
+    def replacement(self) -> Foreign | None:
+        if self.stack is None or self.view.holds(self.agent):
+            return None
+        return InEnvironment(self.view.bare, self.agent, self.stack)
 
 
-def is_sb3(model: Any) -> bool:
-    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(model).__mro__)
+class InEnvironment(Adapted):
+    """An agent whose wrappers remember or are random. It can only play real episodes."""
 
+    stack: Stack
 
-def _keywords(function: Any) -> set[str]:
-    parameters = inspect.signature(function).parameters
-    open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    return set(list(parameters)[1:]) | ({"state", "episode_start", "deterministic"} if open_ended else set())
+    def __init__(self, bare: Bare, agent: Agent, stack: Stack) -> None:
+        super().__init__(bare.problem, agent, stack)
+        self._bare = bare
+        if moving := stack.moving:
+            name, remedy = type(moving[0]).__name__, layers.how_to_freeze(moving[0])
+            self.why_simulated = f"the statistics of {name} are still moving (setting its {remedy} freezes them)"
+        else:
+            wrappers = f", or one of its wrappers ({', '.join(stack.names)})," * bool(stack.names)
+            self.why_simulated = f"the policy{wrappers} is random or keeps a state of its own"
 
+    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
+        raise ProblemError("what this agent sees depends on more than the state, so it acts only in its environment")
 
-def _integer(answer: Any) -> int:
-    """The action that an answer means, or −1."""
-    try:
-        return min(max(operator.index(answer.item() if hasattr(answer, "item") else answer), -1), 2**62)
-    except (TypeError, ValueError, RuntimeError):
-        return -1
-
-
-def _check_spaces(model: Any, problem: Problem) -> None:
-    needed = (observation_size(problem),), problem.n_actions
-    shape = getattr(getattr(model, "observation_space", None), "shape", needed[0])
-    count = getattr(getattr(model, "action_space", None), "n", needed[1])
-    if (shape, count) != needed:
-        raise ProblemError(
-            f"the policy was made for a problem of another shape: it takes observations of shape {shape} and has "
-            f"{count} actions, but this problem has {needed[0]} and {needed[1]}"
-        )
+    def play(self, episodes: int | None, seed: int) -> Played:
+        """This many episodes; by default, as many as take some seconds."""
+        stack, horizon, rng = self.stack, self.problem.horizon, np.random.default_rng(seed)
+        width = stack.width if self.agent.batched else 1
+        episodes = episodes or int(np.clip(min(_CALLS * width, _STEPS) // horizon, _FEWEST, _MOST))
+        rounds = []
+        with seeded_globals(seed), stack.lent(self._bare, seed), progress("Simulating", episodes) as advance:
+            for _ in range(0, episodes, width):
+                rounds.append(stack.play(self.problem, self.agent, rng))
+                advance(width)
+        return Played(*(np.concatenate(parts)[:episodes] for parts in zip(*rounds, strict=True)))

@@ -6,19 +6,23 @@ import json
 import os
 import pickle
 import platform
-import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
 from reliagym import __version__
+from reliagym.agents.external.agents import agent_for
+from reliagym.agents.external.batches import Bare
+from reliagym.agents.external.evidence import WAY_OUT, is_outside_its_space
+from reliagym.agents.external.stack import Stack
+from reliagym.agents.external.views import changes_anything
+from reliagym.agents.learned import statistics as stats
 from reliagym.envs.interface import spaces
 from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
@@ -27,8 +31,11 @@ from reliagym.support.errors import InputNote, ProblemError, require, show
 from reliagym.support.output import StrPath, atomic
 from reliagym.support.seeding import seeded_globals
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecNormalize
+
 FORMAT_VERSION = 1
-_STATISTICS = "vecnormalize.pkl"
 
 # A zip does not name its algorithm. The first row fits whose module holds a base class of the policy,
 # and whose attribute was saved.
@@ -62,35 +69,87 @@ def record(problem: Problem | None, algorithm: str, **details: Any) -> dict[str,
     return json.loads(json.dumps(facts, default=_plain, skipkeys=True), parse_constant=str)
 
 
-def training_problem(model: Any) -> Problem | None:
-    """The problem of the model's environment, if that is one of ours."""
-    env = model.get_env()
-    found = env.get_attr("problem", [0])[0] if env is not None and env.has_attr("problem") else None
-    return found if isinstance(found, Problem) else None
+def training_problem(model: "BaseAlgorithm") -> Problem | None:
+    """The problem of the model's environment, if that is one of ours and plays only one."""
+    source = stack.source if (stack := Stack.of(model)) else None
+    return source if isinstance(source, Problem) else None
 
 
-def save_agent(model: Any, path: StrPath) -> None:
-    """Save any stable-baselines3 model, with its problem, versions and VecNormalize statistics."""
+def save_agent(model: "BaseAlgorithm", path: StrPath) -> None:
+    """Save a stable-baselines3 model, with its problem, library versions and VecNormalize statistics.
+
+    Other wrappers are not saved. Those that change what the agent sees or does are named in the file, so that it is
+    later scored only in an environment that you give.
+
+    Args:
+        model: Any stable-baselines3 or sb3-contrib model.
+        path: The zip to write. The model's own class can load it, too.
+
+    Examples:
+        >>> rg.save_agent(rg.train("default", steps=30), "agent.zip")
+        >>> rg.load_agent("agent.zip").reliagym["algorithm"]
+        'ppo'
+    """
     if not hasattr(model, "get_vec_normalize_env"):
         raise ProblemError(f"model must be a stable-baselines3 model, not {show(model)}")
-    if not hasattr(model, "reliagym"):
-        model.reliagym = record(training_problem(model), type(model).__name__.lower(), seed=model.seed)
+    facts = getattr(model, "reliagym", None) or record(None, type(model).__name__.lower(), seed=model.seed)
+    if model.get_env() is not None:  # it may not be the one that the record was made in
+        facts = {key: x for key, x in facts.items() if key not in ("family", "wrappers")} | _surroundings(model)
+    vars(model)["reliagym"] = facts
     content = io.BytesIO()
     model.save(content)
-    if (statistics := model.get_vec_normalize_env()) is not None:
+    if (normalizer := model.get_vec_normalize_env()) is not None:
         with zipfile.ZipFile(content, "a") as archive:
-            archive.writestr(_STATISTICS, _pickled(statistics))
+            archive.writestr(stats.FILE_NAME, _pickled(normalizer))
     with atomic(path) as file:
         file.write(content.getvalue())
 
 
-def load_agent(path: StrPath, problem: ProblemLike | None = None, *, statistics: StrPath | None = None) -> Any:
-    """The model in any stable-baselines3 or sb3-contrib zip, checked against the problem's shape.
+def _surroundings(model: "BaseAlgorithm") -> dict[str, Any]:
+    """The record's entries on the environment that the model now holds."""
+    facts: dict[str, Any] = {"problem": None, "shape": None}
+    if (stack := Stack.of(model)) is None or (source := stack.source) is None:
+        return facts
+    wrappers = [name for name in stack.names if name != "VecNormalize"]
+    with suppress(ProblemError):  # a utility written in Python, or wrappers that cut episodes short
+        if isinstance(source, Problem):
+            facts["shape"] = _shape(source)
+            if not changes_anything(Bare(source), stack, agent_for(model, stack.spaces, deterministic=True)):
+                wrappers = []
+    with suppress(ProblemError):
+        facts |= {"problem": source.to_stored()} if isinstance(source, Problem) else {"family": source.to_dict()}
+    return facts | ({"wrappers": wrappers} if wrappers else {})
 
-    Loading runs the file's pickles, so load only files that you trust. VecNormalize statistics come from
-    `statistics`, the zip or a file beside it, and become `model.get_vec_normalize_env()`.
+
+def load_agent(
+    path: StrPath, problem: ProblemLike | None = None, *, statistics: StrPath | None = None
+) -> "BaseAlgorithm":
+    """Open any stable-baselines3 or sb3-contrib zip. That runs its pickles, so load only files that you trust.
+
+    Args:
+        path: The zip; its ending may be left out.
+        problem: If given, an agent for a problem of another shape is refused.
+        statistics: The file of its VecNormalize statistics. By default they come from the zip, or from a file beside
+            it, which a note then names.
+
+    Returns:
+        The model. Its statistics are `model.get_vec_normalize_env()`: scoring applies them, and `predict` does not.
+
+    Examples:
+        >>> rg.save_agent(rg.train("default", steps=30), "agent.zip")
+        >>> rg.evaluate("default", rg.load_agent("agent.zip", "default")).exact
+        True
     """
-    problem = None if problem is None else load_problem(problem)
+    model, notes = open_agent(path, None if problem is None else load_problem(problem), statistics)
+    for note in notes:
+        warnings.warn(note, InputNote, stacklevel=2)
+    return model
+
+
+def open_agent(
+    path: StrPath, problem: Problem | None, statistics: StrPath | None = None, stack: Stack | None = None
+) -> tuple["BaseAlgorithm", tuple[str, ...]]:
+    """The model, and what must be said of it. `stack` is the environment that it will be scored in."""
     file = Path(path)
     if not os.path.isfile(file) and os.path.isfile(f"{file}.zip"):
         file = Path(f"{file}.zip")
@@ -98,23 +157,24 @@ def load_agent(path: StrPath, problem: ProblemLike | None = None, *, statistics:
     tools = require("stable_baselines3.common.save_util", "rl", "loading an agent")
     with _reading(file), seeded_globals(0):  # loading would reseed the caller's random streams
         data = tools.json_to_data(text)
-        if problem is not None:
-            _check_shape(file, data, problem)
+        notes = [] if problem is None else _check_problem(file, data, problem, wrapped=stack is not None)
         model = _algorithm(file, data).load(file, device="cpu")
-    if statistics is None and inside is None:
-        statistics = _statistics_beside(file, model)
-    if statistics is not None or inside is not None:
-        source = file if statistics is None else Path(statistics)
-        with _reading(source):
-            _attach(model, pickle.loads(inside if inside and statistics is None else source.read_bytes()), source)
-    return model
+    if statistics is not None:
+        _attach(model, _unpickled(Path(statistics)), Path(statistics))
+    elif inside is not None:
+        _attach(model, _unpickled(file, inside), file)
+    elif stats.may_need_statistics(model) and not (stack and stack.normalizers):
+        notes += _find_statistics(file, model, needed=stack is None or not stack.effect)
+    if stack is None and stats.zoo_wrappers(file):
+        notes.append(f"The RL Zoo settings of {file} name wrappers, which were not applied. {WAY_OUT}.")
+    return model, tuple(notes)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else repr(value)
 
 
-def _pickled(statistics: Any) -> bytes:
+def _pickled(statistics: "VecNormalize") -> bytes:
     # VecNormalize drops these when pickled and fails if they are missing, as they are after loading.
     for name in ("class_attributes", "returns"):
         vars(statistics).setdefault(name, {})
@@ -162,7 +222,7 @@ def _read(file: Path) -> tuple[str, bytes | None]:
             version = json.loads(text).get("reliagym", {}).get("version", 1)
             if checks.whole(f"{file}: version", version, 1) > FORMAT_VERSION:
                 raise ProblemError(f"{file}: version {version} of the agent format needs a newer reliagym")
-            return text, archive.read(_STATISTICS) if _STATISTICS in names else None
+            return text, archive.read(stats.FILE_NAME) if stats.FILE_NAME in names else None
 
 
 def _algorithm(file: Path, data: dict[str, Any]) -> Any:
@@ -173,59 +233,72 @@ def _algorithm(file: Path, data: dict[str, Any]) -> Any:
     raise ProblemError(f"{file} was not made by an algorithm for discrete actions")
 
 
-def _check_shape(file: Path, data: dict[str, Any], problem: Problem) -> None:
+def _check_problem(file: Path, data: dict[str, Any], problem: Problem, wrapped: bool) -> list[str]:
     def words(observations: gym.Space, actions: gym.Space) -> str:
         count = actions.n if isinstance(actions, gym.spaces.Discrete) else "continuous or compound"
         return f"observations of shape {observations.shape}, {count} actions"
 
     made = data.get("reliagym", {})
+    if made.get("family"):
+        return []
     theirs, ours = words(data["observation_space"], data["action_space"]), words(*spaces(problem))
-    if theirs != ours or made.get("shape") not in (None, _shape(problem)):
+    if (theirs != ours and not wrapped) or made.get("shape") not in (None, _shape(problem)):
         raise ProblemError(
             f"{file} was made for another problem's shape: {made.get('shape') or 'an environment'} "
             f"({theirs}), but this problem has {_shape(problem)} ({ours})"
+            + f". Was it trained under wrappers? {WAY_OUT}"
+            * (made.get("shape") in (None, _shape(problem)))
         )
-    if made.get("problem") and Problem.from_dict(made["problem"]) != problem:
-        warnings.warn(f"{file} was trained on another problem of the same shape", InputNote, stacklevel=3)
+    with suppress(ProblemError):  # one of the two has a kind that is written in Python, or not registered
+        if not (stored := made.get("problem")) or stored == problem.to_dict() or Problem.from_dict(stored) == problem:
+            return []
+    return [f"{file} was trained on another problem of the same shape."]
 
 
-def _statistics_beside(file: Path, model: Any) -> Path | None:
-    """The file of statistics, under one of its usual names, unless the model plainly saw raw observations."""
-    seen = model._last_obs  # None if the model has not learned since it was made or loaded
-    if seen is not None and (model._last_original_obs is None or _raw(seen)):
-        return None
-    names = [
-        re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", file.stem, count=1),  # also CheckpointCallback's
-        f"{file.stem}_vec_normalize.pkl",
-        f"{file.stem}.pkl",
-        f"{file.stem}/{_STATISTICS}",  # RL Zoo's
-        _STATISTICS,
-        "vec_normalize.pkl",
-    ]
-    for name in names:
-        if (file.parent / name).is_file():
-            return file.parent / name
-    if seen is None:
-        return None
-    message = f"{file} seems trained under VecNormalize, but its statistics are missing: save them as {names[0]}"
-    if not all(map(model.observation_space.contains, seen.astype(np.float32))):
-        raise ProblemError(f"{message} beside it")
-    warnings.warn(f"{message} beside it, unless it saw raw observations", InputNote, stacklevel=3)
-    return None
+def _find_statistics(file: Path, model: "BaseAlgorithm", needed: bool) -> list[str]:
+    """Attach the statistics beside the zip that suit it best. Returns what must be said."""
+    found, guesses = list(stats.candidates(file)), []
+    for path, tied in found:
+        try:
+            statistics = _unpickled(path)
+        except ProblemError:
+            if path.name == stats.own_name(file):
+                raise
+            continue  # some other pickle
+        if stats.is_confirmed(statistics, model):
+            _attach(model, statistics, path)
+            return [f"The VecNormalize statistics of {file} were taken from {path}."]
+        if not stats.is_ruled_out(statistics, model, tied):
+            guesses.append((path, statistics))
+    if guesses:
+        _attach(model, guesses[0][1], path := guesses[0][0])
+        return [
+            f"The VecNormalize statistics of {file} were taken from {path}. That file was not saved at the same step, "
+            "so nothing confirms that it is this run's; load_agent's statistics= names another."
+        ]
+    if model._last_obs is None or not needed:
+        return []
+    others = f" ({found[0][0]} is not this run's)" if found else ""
+    message = (
+        f"{file} seems trained under VecNormalize, but its statistics are missing{others}: "
+        f"save them as {stats.own_name(file)} beside it"
+    )
+    if is_outside_its_space(model):
+        raise ProblemError(f"{message}, or give load_agent their path as statistics=. Or: {WAY_OUT}")
+    return [f"{message}, unless it saw raw observations."]
 
 
-def _raw(seen: Any) -> bool:
-    """The environment's observations are shares of counts, and normalized ones are no such fractions."""
-    if not isinstance(seen, np.ndarray):
-        return True
-    return all(0 <= x <= 1 and np.float32(Fraction(x).limit_denominator(2000)) == x for x in seen[0].ravel().tolist())
-
-
-def _attach(model: Any, statistics: Any, source: Path) -> None:
+def _unpickled(source: Path, content: bytes | None = None) -> "VecNormalize":
     from stable_baselines3.common.vec_env import VecNormalize
 
+    with _reading(source):
+        statistics = pickle.loads(content or source.read_bytes())
     if not isinstance(statistics, VecNormalize):
         raise ProblemError(f"{source} does not hold VecNormalize statistics")
+    return statistics
+
+
+def _attach(model: "BaseAlgorithm", statistics: "VecNormalize", source: Path) -> None:
     if (theirs := statistics.observation_space.shape) != (ours := model.observation_space.shape):
         raise ProblemError(f"{source} holds statistics of shape {theirs}, but the agent observes {ours}")
     statistics.training = False

@@ -1,5 +1,7 @@
 import json
+import warnings
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import gymnasium as gym
@@ -11,8 +13,10 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import VecNormalize
 
 import reliagym as rg
+from reliagym.model.profiles import Point
 
 SAMPLE = Path(__file__).parents[2] / "data/formats/agent-v1.zip"
+pytestmark = pytest.mark.filterwarnings("ignore:The VecNormalize statistics")
 OBSERVATIONS = np.random.default_rng(0).random((200, 3), np.float32)
 
 
@@ -149,4 +153,49 @@ def rewritten(path, **members):
 def test_a_bad_file_is_refused_in_words(spoil, words, path):
     spoil(path)
     with pytest.raises(rg.ProblemError, match=words):
+        rg.load_agent(path, "default")
+
+
+def test_another_runs_statistics_are_passed_over(path):
+    model = normalized()
+    model.save(path)
+    other = A2C("MlpPolicy", VecNormalize(rg.make_sb3_env(num_envs=8)), seed=1).learn(80)
+    other.env.save(path.parent / "vecnormalize.pkl")
+    with pytest.raises(rg.ProblemError, match=r"vecnormalize\.pkl is not this run's"):
+        rg.evaluate("default", path)
+    model.env.save(path.parent / "vec_normalize.pkl")
+    with pytest.warns(rg.InputNote, match=r"taken from .*vec_normalize\.pkl\.$"):
+        score = rg.evaluate("default", path)
+    assert score.value == rg.evaluate("default", model).value and "vec_normalize.pkl" in score.notes[0]
+
+
+@pytest.mark.parametrize("name", ["best_model.zip", "rl_model_80_steps.zip"])
+def test_rl_zoos_statistics_are_found_though_they_are_from_later_in_the_run(name, tmp_path):
+    model = normalized()
+    model.save(tmp_path / name)
+    (tmp_path / "SoftwareTesting-v0").mkdir()
+    model.learn(200, reset_num_timesteps=False).env.save(tmp_path / "SoftwareTesting-v0/vecnormalize.pkl")
+    with pytest.warns(rg.InputNote, match="not saved at the same step"):
+        assert rg.load_agent(tmp_path / name).get_vec_normalize_env().obs_rms.count == model.env.obs_rms.count
+
+
+def test_the_record_is_of_the_environment_that_the_model_now_holds(path):
+    model, other = A2C("MlpPolicy", rg.make_sb3_env("default")), rg.load_problem("default", horizon=9)
+    rg.save_agent(model, path)
+    model.set_env(rg.make_sb3_env(other))
+    rg.save_agent(model.learn(5), path)
+    assert rg.load_problem(rg.load_agent(path).reliagym["problem"]) == other
+
+
+def test_an_agent_for_a_kind_of_ones_own_says_so_and_opens_anywhere(path):
+    @dataclass(frozen=True)
+    class Tilted(Point):
+        kind = "tilted"
+
+    problem = rg.load_problem("default", profile=Tilted((0.3, 0.7)))
+    with pytest.warns(rg.InputNote, match="register_profile"):
+        rg.save_agent(A2C("MlpPolicy", rg.make_sb3_env(problem)), path)
+    with warnings.catch_warnings(action="error", category=rg.InputNote):
+        assert rg.evaluate(problem, path).exact
+    with pytest.warns(rg.InputNote, match="another problem"):
         rg.load_agent(path, "default")
