@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from reliagym.agents.myopic import FirstOrder
+from reliagym.agents.rollout import Truth
 from reliagym.model.belief import posterior_mean
 from reliagym.model.problem import Problem
 from reliagym.model.reliability import reliability_after
 from reliagym.model.state import State
 from reliagym.oracle.optimum import informed_optimum, optimum
 from reliagym.scoring.evaluation import Evaluator
-from reliagym.scoring.simulation import Truth, default_episodes, simulate
-from reliagym.scoring.uncertainty import trustworthy
+from reliagym.scoring.simulation import default_episodes, simulate
+from reliagym.scoring.uncertainty import estimate, gap_errors
 from reliagym.support.arrays import Floats, Ints
 
 _RUNS = np.array([1, 2, 4, 8, 16, 48])  # lengths of a run of tests
@@ -48,13 +49,14 @@ def _estimated_cost(evaluator: Evaluator) -> NotKnowing | None:
     problem = evaluator.problem
     rule = _Greedy(problem)
     episodes = evaluator.episodes or max(default_episodes(problem, rule) // 5, 100)
-    informed = simulate(problem, rule, episodes, evaluator.seed, informed=True)
-    plain = simulate(problem, rule, episodes, evaluator.seed)
-    if not all(trustworthy(sample, problem.profile) for sample in (informed, plain)):
+    informed, plain = (
+        estimate(simulate(problem, rule, episodes, evaluator.seed, informed=told, name="a greedy rule"))
+        for told in (True, False)
+    )
+    if not (informed.reliable and plain.reliable):
         return None
-    best, worse = informed.scaled_value()[1], plain.scaled_value()[1]
-    error = (informed.returns() - plain.returns()).std(ddof=1) / np.sqrt(episodes)
-    return NotKnowing(best, best - worse, False, float(error / max(problem.utility.slope(max(worse, 0)), 1e-300)))
+    best, error = informed.certainty_equivalent, gap_errors(informed, plain).certainty_equivalent
+    return NotKnowing(best, best - plain.certainty_equivalent, False, error)
 
 
 class _Greedy(FirstOrder):

@@ -1,30 +1,47 @@
 """Seeded simulation, for what cannot be scored exactly.
 
-The luck of a module's k-th test in an episode depends on nothing else, so all policies meet the same
-defects and the same finds: common random numbers.
+What a module's k-th test finds in an episode depends on nothing else, so all policies, and the sampled bound,
+meet the same defects and the same finds: common random numbers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from reliagym.envs.episodes import Episodes
+from reliagym.agents.rollout import Played, play
 from reliagym.model.policy import Policy
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
+from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State
+from reliagym.oracle.bounds.paths import Layout, Paths
+from reliagym.oracle.bounds.tables import Penalty, Trails
 from reliagym.oracle.exact.outcome import ListedOutcome
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.progress import progress
-from reliagym.support.seeding import seeded_globals
 
-_CELLS = 2**20  # episodes × modules in one batch
+_EPISODES = (100, 10_000)  # the fewest and the most, by default
+_STEPS, _SLOW_STEPS, _SINGLE_STEPS = 3e6, 2e5, 4e4  # that take about a second, by the policy's way of playing
+
+Replay = Callable[[int, Penalty], Played]  # this many episodes, under the law that the penalty tilts
 
 
 @dataclass
 class Sample(ListedOutcome):
-    delays: Floats  # the delay cost of each episode
+    """Episodes drawn from the true law. `uncertainty.estimate` makes a score of them."""
+
+    played: Played
+    replay: Replay | None  # None where the episodes were played elsewhere
+
+    @classmethod
+    def of(cls, played: Played, replay: Replay | None = None) -> "Sample":
+        means = played.tests.mean(axis=0), float(played.periods.mean())
+        return cls(played.layout.problem, *means, played.reliabilities, played, replay)
+
+    @property
+    def delays(self) -> Floats:
+        return self.played.delays
 
     def returns(self, profile: Profile | None = None) -> Floats:
         return self.problem.utility((profile or self.problem.profile).reliability(self.reliabilities)) - self.delays
@@ -32,16 +49,8 @@ class Sample(ListedOutcome):
 
 def default_episodes(problem: Problem, policy: Policy) -> int:
     """As many as take some seconds."""
-    steps = 4e4 if policy.alone else 2e5 if policy.slow else 3e6
-    return int(min(max(steps // problem.horizon, 100), 10_000))
-
-
-@dataclass
-class Truth(State):
-    """A state, with what the priors hide."""
-
-    defects: Ints
-    rate: Floats
+    steps = _SINGLE_STEPS if policy.alone else _SLOW_STEPS if policy.slow else _STEPS
+    return int(np.clip(steps // problem.horizon, *_EPISODES))
 
 
 def simulate(
@@ -51,58 +60,48 @@ def simulate(
     seed: int = 0,
     start: State | None = None,
     informed: bool = False,
+    name: str = "",
 ) -> Sample:
-    """Play this many episodes, from the beginning or from one given state. `informed` shows the policy `Truth`."""
-    truth, choices, luck = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
-    key, first = luck.integers(2**63, dtype=np.uint64), 0
-    reliabilities, periods, tests = [], [], np.zeros(len(problem.modules))
-    with seeded_globals(seed), progress("Simulating", episodes * problem.horizon) as advance:
-        for batch in _batches(problem, episodes, start, truth, policy.alone):
-            n, m = batch.left.shape
-            state = Truth(**vars(batch.state), defects=batch.left, rate=batch.rate) if informed else batch.state
-            runs, memory = np.zeros(n * m, np.int64), None
-            while not batch.done.all():
-                actions, memory = policy.step(state, memory, choices)
-                actions = np.ascontiguousarray(actions, np.int64)
-                cells = np.arange(0, n * m, m) + np.minimum(actions, m - 1)
-                names = 2 * ((first * m + cells) * problem.horizon + runs[cells])
-                runs[cells[batch.testing(actions)]] += 1
-                batch.advance(actions, _uniform(key, names if batch.draws == n else np.append(names, names + 1)))
-                advance(n)
-            reliabilities.append(batch.reliabilities())
-            periods.append(batch.state.period - batch.start.period)
-            tests += runs.reshape(n, m).sum(axis=0)
-            first += n
-    used = np.concatenate(periods)
-    return Sample(
-        problem,
-        tests / episodes,
-        float(used.mean()),
-        np.concatenate(reliabilities),
-        problem.delay_cost * used,
-    )
+    """Play this many episodes, from the beginning or from one given state.
+
+    `informed` shows the policy `Truth`, and `name` is what the progress bar calls it.
+    """
+    layout = Layout(problem, start)
+
+    def run(count: int, tilt: Penalty | None = None) -> Played:
+        label = " ".join(filter(None, ["Simulating", name, tilt and "in bad luck"]))
+        with progress(label, count * (problem.horizon - layout.start.period[0])) as advance:
+            return play(policy, Paths(layout, count, seed, tilt), informed, advance)
+
+    return Sample.of(run(episodes), run)
 
 
-def _batches(
-    problem: Problem, episodes: int, start: State | None, rng: np.random.Generator, singly: bool
-) -> Iterator[Episodes]:
-    """The truths are drawn in the same way whether the episodes are then played together or singly."""
-    size = max(1, _CELLS // len(problem.modules))
-    for first in range(0, episodes, size):
-        batch = Episodes(problem, min(size, episodes - first), start)
-        batch.restart(rng)
-        yield from (_one_of(batch, row) for row in range(len(batch.done))) if singly else [batch]
+def recorded(problem: Problem, defects: Ints, rate: Floats, actions: Ints, left: Ints) -> Sample:
+    """Episodes that were played in an environment.
 
+    Args:
+        problem: The environment's.
+        defects: (episodes, modules), the true counts at the start.
+        rate: Likewise, the true detection rates.
+        actions: (episodes, horizon), and −1 after an episode's end.
+        left: Likewise, the defects left in the module that was tested.
+    """
+    (n, m), layout = defects.shape, Layout(problem)
+    chosen = (actions >= 0) & (actions < m)
+    ran, budget = chosen.copy(), np.full(n, problem.first_budget)
+    for t, charges in enumerate(problem.charges[actions % m].T):
+        ran[:, t] &= charges <= budget
+        budget -= charges * ran[:, t]
+    cells = np.append(np.arange(n * m), (np.arange(n)[:, None] * m + actions)[ran])
+    counts = np.append(defects, left[ran])[np.argsort(cells, kind="stable")].astype(np.int32)
+    starts, arms = np.append(0, np.cumsum(np.bincount(cells))), np.tile(layout.first_arms, (n, 1))
+    for i, belief in enumerate(layout.beliefs):
+        arms[:, i] += np.abs(rate[:, i, None] - belief.rates).argmin(axis=1)
 
-def _one_of(batch: Episodes, row: int) -> Episodes:
-    episode = Episodes(batch.problem, 1, batch.start)
-    episode.left[0], episode.rate[0] = batch.left[row], batch.rate[row]
-    return episode
+    def trails(rows: slice) -> Trails:
+        own = starts[rows.start * m : rows.stop * m + 1]
+        return layout.trails(own - own[0], counts[own[0] : own[-1]], arms[rows].ravel())
 
-
-def _uniform(key: np.uint64, names: Ints) -> Floats:
-    """The numbers at these places of a SplitMix64 stream (Steele, Lea and Flood, 2014)."""
-    z = names.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    reliabilities = module_reliability(counts[starts[1:] - 1].reshape(n, m), problem.trigger_given(rate))
+    tests = np.diff(starts).reshape(n, m) - 1
+    return Sample.of(Played(layout, tests, reliabilities, chosen.sum(axis=1), trails, informed=True))  # by a wrapper

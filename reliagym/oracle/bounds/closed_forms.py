@@ -6,28 +6,10 @@ A defect outlasts j tests with chance sʲ, where s = 1 − removal, so E (1 − 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reliagym.model.problem import Problem
 from reliagym.model.reliability import all_miss, log_miss, module_reliability, reliability_after
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import TINY, Floats, Ints
 
-TINY = 1e-300  # stands for 0 in a divisor
 _HEADROOM = 1.05  # over the largest gain among 64 counts, for the counts in between
-
-
-def mean_reliability(defects: ArrayLike, detection: ArrayLike, fix: ArrayLike, tests: ArrayLike) -> Floats:
-    return reliability_after(defects, detection, np.multiply(detection, fix), tests)
-
-
-def most_tests(problem: Problem) -> Ints:
-    return problem.most_tests()
-
-
-def enough_tests(defects: ArrayLike, detection: ArrayLike, fix: ArrayLike, shortfall: float) -> Floats:
-    return tests_needed(defects, detection, np.multiply(detection, fix), shortfall)
-
-
-def steepest(defects: ArrayLike, detection: ArrayLike, fix: ArrayLike) -> Floats:
-    return largest_gain(defects, detection, np.multiply(detection, fix))
 
 
 def tests_needed(defects: ArrayLike, trigger: ArrayLike, removal: ArrayLike, shortfall: float) -> Floats:

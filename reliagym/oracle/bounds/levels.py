@@ -14,22 +14,22 @@ If M is a sum over the modules, the most that a policy can make of each term is 
 problem a module. M is the luck in the value at the best level, which cancels nearly all the noise in Y_k.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
+from reliagym.model.binomial import survival_matrix
 from reliagym.model.problem import Problem
 from reliagym.model.reliability import module_reliability
 from reliagym.oracle.bounds import stopping
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.oracle.caching import remembered
 from reliagym.support.arrays import Floats, Ints
 
 _RANGE = 200.0  # of exponents; one below it is raised, and one above it counts as infinite
 _SPACING = np.array([1, 2, 3, 4, 5.5, 7.5, 10, 14, 20, 30, 45, 70, 110, 170, 260, 400])
 
 
-@lru_cache(maxsize=16)
+@remembered(16)
 def survey(problem: Problem) -> Floats:
     """Rows of a level, its best scarcity price, and the relaxed value of f there. The best level is first."""
     (relaxation, relaxed), (lower, upper) = relax(problem), problem.profile.box
@@ -85,7 +85,7 @@ def _hedged(problem: Problem, modules: Ints, levels: Floats, scarcities: Floats,
     """These modules' part in the most of log E exp(β (Y − M)) / β. Axes: (module, defects, level, price, β)."""
     relaxed, (centre, scarcity, _) = relax(problem)[1], survey(problem)[0]
     (lower, upper), defects, load = problem.profile.box, problem.defects[modules], relaxed.load[modules]
-    kernel = stopping.survival_matrices(defects.max() + 1, problem.removal[modules])
+    kernel = survival_matrix(defects.max(), problem.removal[modules], float)
     r = module_reliability(np.arange(defects.max() + 1), problem.triggers[modules, None])
     price = relaxed.delay + scarcity * load[:, None]
     hedge = stopping.endless(kernel, Payoff(upper, lower, centre)(modules, r), price, 0.0)[0]

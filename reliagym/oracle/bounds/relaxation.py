@@ -1,23 +1,23 @@
 """Every module's stopping problem, each by the tightest method that its size allows."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from reliagym.model.belief import beliefs
+from reliagym.model.binomial import survival_matrix
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.reliability import module_reliability
 from reliagym.oracle.bounds import closed_forms, stopping
 from reliagym.oracle.bounds.prices import Frontier, Market, Prices
 from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.oracle.caching import remembered
 from reliagym.support.arrays import Bools, Floats, Ints
 
 # Work is counted in kernel entries, each of which is used once for every price.
 _LIMITED_WORK = 10**7
 _LEARNING_WORK = 2 * 10**8
 _ENDLESS_WORK = 3 * 10**8
-_MOST_DEFECTS = 2_500
+MOST_DEFECTS = 2_500
 _MOST_STEPS = 1_000
 _GRID = 64
 _ZOOM = np.linspace(-1, 1, 17)
@@ -50,7 +50,7 @@ class Relaxation:
         self.depths = np.minimum(self.caps, np.maximum(np.minimum(enough, dear), 40)).astype(int)
         lessons = (self.depths + 1) * (cells * (1 + self.sizes / 200) + 2000)
         self.learns = affordable(np.where(unsure & (rates == 1), lessons, np.inf), _LEARNING_WORK)
-        told = np.where(self.learns | (self.sizes > _MOST_DEFECTS), np.inf, rates * cells)
+        told = np.where(self.learns | (self.sizes > MOST_DEFECTS), np.inf, rates * cells)
         self.told = affordable(told, max(_ENDLESS_WORK, 10**4 * len(cells)))
         steps = np.where(self.told & (self.caps <= _MOST_STEPS), self.caps * rates * (cells + 100), np.inf)
         self.limited = self.told & ((self.caps == 0) | (steps <= _LIMITED_WORK / len(cells)))
@@ -83,7 +83,7 @@ class Relaxation:
             belief = self.beliefs[i]
             start[row, belief.counts] = belief.count_weights * belief.rate_weights[j]
             rates[row] = belief.rates[j]
-        kernel = stopping.survival_matrices(size, rates * self.problem.fixes[modules])
+        kernel = survival_matrix(size - 1, rates * self.problem.fixes[modules], float)
         stop = payoff(modules, module_reliability(np.arange(size), self.problem.trigger_given(rates, modules)[:, None]))
         if limited:
             values = np.repeat(stop[..., None], prices.shape[1], axis=2)
@@ -120,7 +120,7 @@ class Relaxation:
         return values
 
 
-@lru_cache(maxsize=16)
+@remembered(16)
 def relax(problem: Problem) -> tuple[Relaxation, Prices]:
     """The stopping problems, and the profile and prices that bound the risk-neutral value most tightly."""
     relaxation, ones = Relaxation(problem), np.ones(len(problem.modules))
@@ -139,3 +139,22 @@ def relax(problem: Problem) -> tuple[Relaxation, Prices]:
         )
         best = min(point, best, key=lambda point: point.value)
     return relaxation, best
+
+
+@remembered(16)
+def averse_ceiling(problem: Problem, aversion: float) -> tuple[float, float]:
+    """A bound on the exponential certainty equivalent, and the price of a unit of load that gives it.
+
+    The certainty equivalents of independent modules add up, so the split needs no Jensen's inequality.
+    """
+    relaxation, point = relax(problem)
+    payoff = Payoff(point.profile, point.profile, aversion=aversion)
+    # This value is not convex in the price, so the search is on ever finer grids.
+    scale = point.delay + point.scarcity or 1 / problem.horizon
+    grid, best = scale * np.append(0, np.geomspace(1e-5, 3, 15)), (np.inf, 0.0)
+    for _ in range(4):
+        values = relaxation(payoff, point.load[:, None] * grid).sum(axis=0) + grid * point.room
+        k = int(values.argmin())
+        best = min(best, (float(values[k]), float(grid[k])))
+        grid = np.linspace(grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)], 12)
+    return best

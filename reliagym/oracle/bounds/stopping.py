@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from reliagym.model.belief import Belief
+from reliagym.model.binomial import survival_matrix
 from reliagym.model.reliability import module_reliability
 from reliagym.support.arrays import Floats, Ints, log, log_sum_exp
 
@@ -72,16 +73,6 @@ def batches(sizes: Ints, prices: int) -> Iterator[Ints]:
         order = order[len(group) :]
 
 
-def survival_matrices(size: int, removal: Floats) -> Floats:
-    """`survival_matrix` for several modules, in plain precision."""
-    matrices, gone = np.zeros((len(removal), size, size)), removal[:, None]
-    matrices[:, 0, 0] = 1
-    for x in range(1, size):
-        matrices[:, x, :x] = matrices[:, x - 1, :x] * gone
-        matrices[:, x, 1 : x + 1] += matrices[:, x - 1, :x] * (1 - gone)
-    return matrices
-
-
 def limited(kernel: Floats, payoff: Floats, prices: Floats, aversion: float) -> Iterator[Floats]:
     """What a test is worth beyond stopping when 1, 2, 3, … tests remain. V is g plus its positive part."""
     stop = payoff[..., None]
@@ -131,7 +122,7 @@ class Learning:
 
     @cached_property
     def _finds(self) -> Floats:
-        return survival_matrices(len(self.found), 1 - self.belief.rates)[0]
+        return survival_matrix(self.found[-1], 1 - self.belief.rates[0], float)
 
     def left(self, tests: int) -> Floats:
         """[found, left]: the posterior after this many tests."""

@@ -1,67 +1,144 @@
-"""A proven upper bound on what any policy can reach. docs/large-systems.md gives the argument."""
+"""What no policy can beat: a proven bound, and a tighter sampled one. docs/large-systems.md has the arguments."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
 from reliagym.inputs.loading import ProblemLike, load_problem
+from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.utilities import Exponential, Utility
+from reliagym.oracle.bounds.estimates import Mean
+from reliagym.oracle.bounds.hindsight import sampled_bound
 from reliagym.oracle.bounds.levels import level_bound
 from reliagym.oracle.bounds.prices import best_release, concave_cover
-from reliagym.oracle.bounds.relaxation import relax
-from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.oracle.bounds.relaxation import averse_ceiling, relax
+from reliagym.oracle.caching import one_computation, remembered
+from reliagym.oracle.exact.scale import LossScale, scale_for
+from reliagym.oracle.optimum import ADVERSARIES
+from reliagym.support.errors import ProblemError
+from reliagym.support.progress import progress
+
+BoundMethod = Literal["proven", "sampled"]
 
 _ROUNDING = 1e-12  # added, so that a bound that is tight does not round to below the optimum
+_CLEARLY = 2.0  # standard errors by which the sampled bound must be the tighter to be used
+_MOST_CELLS = 10**8  # episodes × modules
 
 
 @dataclass(frozen=True)
 class Bound:
-    """No policy has a higher expected return, or a higher certainty equivalent."""
+    """What no policy can beat.
+
+    Attributes:
+        value: No policy has a higher expected return.
+        certainty_equivalent: No policy has a higher certainty equivalent.
+        stderr: The standard error of `value`; 0 for a proven bound.
+        certainty_equivalent_stderr: That of `certainty_equivalent`.
+        method: "proven" or "sampled", whichever gave these figures.
+        episodes: The size of the sample; 0 for a proven bound.
+
+    Examples:
+        >>> rg.bound("default").value >= rg.solve("default").value
+        True
+    """
 
     value: float
     certainty_equivalent: float
+    stderr: float = 0.0
+    certainty_equivalent_stderr: float = 0.0
+    method: BoundMethod = "proven"
+    episodes: int = 0
 
 
-def bound(problem: ProblemLike) -> Bound:
-    """An upper bound on the optimum of a problem of any size, by Lagrangian relaxation."""
-    return _bound(load_problem(problem))
+@dataclass(frozen=True)
+class Ceiling(Mean):
+    """A bound, with what pairs it with a simulated score."""
+
+    @property
+    def method(self) -> BoundMethod:
+        return "sampled" if self.episodes else "proven"
 
 
-@lru_cache(maxsize=64)
-def _bound(problem: Problem) -> Bound:
-    utility, (relaxation, prices) = problem.utility, relax(problem)
-    cover, sure, hurried = concave_cover(utility), prices.ceiling, prices.value
-    uncertain = isinstance(problem.profile, Interval) and not problem.profile.known
-    tabled = not problem.hidden and relaxation.told.all()
-    if uncertain and tabled and (base := level_bound(problem)) < 1:
-        sure = min(sure, base + prices.delay * problem.horizon)
-        hurried = min(hurried, best_release(problem, cover, base, prices.delay))
+@one_computation()
+def bound(
+    problem: ProblemLike,
+    method: BoundMethod = "proven",
+    episodes: int | None = None,
+    seed: int = 0,
+    *,
+    adversary: Literal["adaptive", "fixed"] = "adaptive",
+) -> Bound:
+    """An upper bound on the optimum of a problem of any size.
+
+    Args:
+        problem: A problem, the name of a preset, or a file.
+        method: "proven" is a Lagrangian relaxation, with no sampling. "sampled" is the mean of what a tester with
+            hindsight could get, less her luck, which is several times closer for up to 100 modules. Where it is
+            not clearly the tighter, or the problem is too large for it, the proven bound is returned.
+        episodes: The size of the sample. By default, as many as take about a second.
+        seed: Names the sample. `evaluate` plays the same episodes with the same seed.
+        adversary: "adaptive" picks the worst profile after seeing how testing ended, and "fixed" before it begins.
+
+    Returns:
+        The bound, and its standard error if it is sampled.
+
+    Examples:
+        >>> problem = rg.random_problem(12, seed=1)
+        >>> sampled = rg.bound(problem, method="sampled", episodes=500)
+        >>> sampled.value + 2 * sampled.stderr < rg.bound(problem).value
+        True
+    """
+    problem, seed = load_problem(problem), checks.whole("seed", seed)
+    checks.choice("adversary", adversary, ADVERSARIES)
+    if episodes is not None:
+        episodes = checks.whole("episodes", episodes, 2, _MOST_CELLS // len(problem.modules))
+    if checks.choice("method", method, ("proven", "sampled")) == "sampled":
+        best = ceiling(problem, adversary, episodes, seed)
+    elif episodes is None:
+        best = _proven(problem, adversary == "adaptive")
+    else:
+        raise ProblemError("episodes is only for method='sampled': the proven bound draws no sample")
+    errors = best.stderr, best.certainty_equivalent_stderr
+    return Bound(best.value, best.certainty_equivalent, *errors, best.method, best.episodes)
+
+
+@remembered(16)
+def ceiling(problem: Problem, adversary: str, episodes: int | None, seed: int) -> Ceiling:
+    """The tighter of the two bounds."""
+    with progress("Bounding the optimum", 2) as advance:
+        proven = _proven(problem, adversary == "adaptive")
+        advance()
+        sampled = sampled_bound(problem, adversary == "adaptive", episodes, seed)
+    if sampled is None or sampled.value + _CLEARLY * sampled.stderr > proven.value:
+        return proven
+    highest = sampled.certainty_equivalent + _CLEARLY * sampled.certainty_equivalent_stderr
+    return Ceiling(**vars(sampled)) if highest < proven.certainty_equivalent else proven
+
+
+@remembered(64)
+def _proven(problem: Problem, adaptive: bool) -> Ceiling:
+    utility, (relaxation, point) = problem.utility, relax(problem)
+    cover, sure, hurried = concave_cover(utility), point.ceiling, point.value
+    # The bound by levels counts on a profile that sees how the modules ended. The others fix one profile.
+    responds = adaptive and isinstance(problem.profile, Interval) and not problem.profile.known
+    if responds and not problem.hidden and relaxation.told.all() and (base := level_bound(problem)) < 1:
+        sure = min(sure, base + point.delay * problem.horizon)
+        hurried = min(hurried, best_release(problem, cover, base, point.delay))
     if isinstance(utility, Exponential):
-        sure = min(sure, _averse_ceiling(problem, 1 / utility.gamma))
+        sure = min(sure, averse_ceiling(problem, 1 / utility.gamma)[0] + _ROUNDING * min(utility.gamma, 1.0))
     sure = min(sure * (1 + _ROUNDING), 1.0)
     value, hurried = float(cover(sure)), hurried + _ROUNDING * abs(hurried)
     if problem.delay_cost and hurried < value:
-        return Bound(hurried, _equivalent(utility, hurried))
-    return Bound(value, sure if utility.concave else _equivalent(utility, value))
+        value, sure = hurried, _equivalent(utility, hurried)
+    elif not utility.concave:
+        sure = _equivalent(utility, value)
+    scale = scale_for(utility)
+    scaled = value if not isinstance(scale, LossScale) else float(scale.scaled_value(sure))
+    return Ceiling(scaled, value, sure, np.empty(0), (0.0, 0.0), 0.0)
 
 
 def _equivalent(utility: Utility, value: float) -> float:
     return 1.0 if value >= utility(1.0) else float(utility.inverse(value))
-
-
-def _averse_ceiling(problem: Problem, aversion: float) -> float:
-    """The certainty equivalents of independent modules add up, so the split needs no Jensen's inequality."""
-    relaxation, prices = relax(problem)
-    payoff = Payoff(prices.profile, prices.profile, aversion=aversion)
-    # This value is not convex in the price, so the search is on ever finer grids.
-    scale = prices.delay + prices.scarcity or 1 / problem.horizon
-    grid, best = scale * np.append(0, np.geomspace(1e-5, 3, 15)), np.inf
-    for _ in range(4):
-        values = relaxation(payoff, prices.load[:, None] * grid).sum(axis=0) + grid * prices.room
-        k = int(values.argmin())
-        best = min(best, float(values[k]))
-        grid = np.linspace(grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)], 12)
-    return best + _ROUNDING / max(aversion, 1.0)

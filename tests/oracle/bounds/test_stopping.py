@@ -7,13 +7,9 @@ from reliagym.model.binomial import survival_matrix
 from reliagym.oracle.bounds import closed_forms, stopping
 
 RATES = np.array([0.0, 0.15, 0.4, 1.0])
-KERNEL = stopping.survival_matrices(9, RATES)
+KERNEL = survival_matrix(8, RATES)
 PAYOFF = (1 - RATES[:, None]) ** np.arange(9)
 PRICES = np.tile([0.2, 0.03, 0.001], (4, 1))
-
-
-def test_the_batched_kernel_is_the_models():
-    np.testing.assert_allclose(KERNEL, [survival_matrix(8, rate) for rate in RATES], rtol=1e-14)
 
 
 @pytest.mark.parametrize("aversion", [0, 0.5, 30, 2000])
@@ -33,14 +29,9 @@ def test_each_route_to_a_certainty_equivalent_agrees_with_extended_precision(ave
     np.testing.assert_allclose(stopping.expect(KERNEL, PAYOFF[..., None], aversion), expected.astype(float), atol=1e-9)
 
 
-def test_a_fixed_run_has_its_closed_form():
-    law = np.linalg.matrix_power(survival_matrix(8, 0.3 * 0.6), 5)[8]
-    assert closed_forms.mean_reliability(8, 0.3, 0.6, 5) == pytest.approx(law @ 0.7 ** np.arange(9), rel=1e-13)
-
-
 def test_foresight_is_above_the_stopping_problem_and_near_it_for_many_defects():
     prices, size = np.array([[0.004, 0.001, 0.0003]]), 1501
-    kernel, payoff = stopping.survival_matrices(size, np.array([0.002])), 0.998 ** np.arange(size)[None]
+    kernel, payoff = survival_matrix(size - 1, np.array([0.002])), 0.998 ** np.arange(size)[None]
     exact = stopping.endless(kernel, payoff, prices, 0)[0][0, -1]
     above = closed_forms.foresight(size - 1, 0.002, 0.002, 10**5, prices[0])
     assert (exact <= above).all()

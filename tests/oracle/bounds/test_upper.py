@@ -72,7 +72,7 @@ def test_the_bound_by_levels_is_the_tighter_for_many_modules():
     assert bound(problem).value < 0.998 * relaxation.relax(problem)[1].value
 
 
-@pytest.mark.parametrize("limits", [["_LIMITED_WORK"], ["_LEARNING_WORK"], ["_LEARNING_WORK", "_MOST_DEFECTS"]])
+@pytest.mark.parametrize("limits", [["_LIMITED_WORK"], ["_LEARNING_WORK"], ["_LEARNING_WORK", "MOST_DEFECTS"]])
 @settings(max_examples=12)
 @given(problem=problems(options=True) | problems(options=True, priors=True))
 def test_the_methods_for_larger_modules_are_valid_too(limits, problem):

@@ -1,0 +1,150 @@
+"""The sampled bound: what a tester could get who saw every path in advance, but had to pay for her luck.
+
+In each episode that is at least any policy's return less its luck, and luck has mean 0, so the mean bounds the
+optimum. This is the information relaxation of Brown, Smith and Sun (Operations Research, 2010).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from reliagym.model.problem import Problem
+from reliagym.model.profiles import Interval
+from reliagym.model.utilities import Exponential, Linear, Utility
+from reliagym.oracle.bounds import penalties
+from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, one_defect, returns_of
+from reliagym.oracle.bounds.paths import Layout, Paths, batches, luck_along
+from reliagym.oracle.bounds.prices import concave_cover
+from reliagym.oracle.bounds.relaxation import relax
+from reliagym.oracle.bounds.tables import Penalty, Trails
+from reliagym.oracle.exact.scale import LossScale, scale_for
+from reliagym.support.arrays import TINY, Floats, Ints
+from reliagym.support.progress import progress
+
+_WORK = 10**7  # items of knapsacks, by default: about a second
+_PATIENCE = 20  # times that, if the user names the episodes
+_EPISODES = (50, 10_000)  # the fewest that give an honest error, and the most by default
+_BUCKETS = 2**13  # of load, on either side of the relaxed solution
+_FINENESS = 4  # buckets to a period's load, where a budget makes loads uneven
+_ROUNDS = 6  # of the search for an episode's own profile and slope
+_STEP = 1e-5  # of the chord that stands for a tangent
+
+
+def sampled_bound(problem: Problem, adaptive: bool, episodes: int | None, seed: int) -> Mean | None:
+    """None where a module is too large for a penalty, or an episode too dear."""
+    hindsight, utility = Hindsight(problem, adaptive), problem.utility
+    if not hindsight.layout.tabled.all():
+        return None
+    tilted = isinstance(utility, Exponential) and not problem.delay_cost
+    aversions = [penalties.bearable(problem, utility.aversion(0.5))] if tilted else []
+    aversions += [0.0] * bool(not tilted or hindsight.learning.any())
+    choices = [penalties.usual(problem, aversion, adaptive)[1] for aversion in aversions]
+    affordable = _WORK / hindsight.work(choices[-1])
+    count = int(min(affordable, _EPISODES[1]) if episodes is None else min(episodes, _PATIENCE * affordable))
+    if count < _EPISODES[0]:
+        return None
+    if len(choices) > 1:  # on another sample, since the least of two means is biased
+        choices.sort(key=lambda penalty: hindsight.mean(penalty, max(count // 10, _EPISODES[0]), seed + 1).scaled_value)
+    return hindsight.mean(choices[0], count, seed)
+
+
+class Hindsight:
+    """The inner problem, against an adversary that sees the episode's end or not."""
+
+    def __init__(self, problem: Problem, adaptive: bool) -> None:
+        self.problem, self.layout = problem, Layout(problem)
+        relaxation, self.relaxed = relax(problem)
+        self.learning = relaxation.depths * relaxation.learns
+        self.responds = adaptive and not problem.profile.known
+        self.ranges = self.responds and isinstance(problem.profile, Interval)
+        self.cover = concave_cover(problem.utility)
+        self.caps = problem.most_tests() * (problem.removal > 0)
+        lives = (1 + np.log(problem.defects + 1)) / np.maximum(problem.removal, TINY)  # until no defect is left
+        self.items = float(np.minimum(np.maximum(lives, self.learning), self.caps).sum()) + len(lives)
+
+    def work(self, penalty: Penalty) -> float:
+        """Of one episode. The search over levels solves some twenty knapsacks, from good guesses."""
+        solves = self.rounds(penalty) * sum(1 if (loads == 1).all() else _FINENESS / 2 for loads, _ in self._limits())
+        return self.items * (1 + solves * (7 if self.ranges else 1)) / 2
+
+    def mean(self, penalty: Penalty, episodes: int, seed: int) -> Mean:
+        """Of the most that each episode can give. A penalty with an aversion also tilts the law."""
+        paths = Paths(self.layout, episodes, seed, penalty if penalty.aversion else None)
+        parts = []
+        with progress("Sampling the bound", episodes) as advance:
+            for rows in batches(range(episodes), max(8 * self.items, (self.caps + 1).sum() / 16)):
+                parts.append(self._best(paths.walk(rows, penalty.blocks[:, 2], self.caps), penalty))
+                advance(len(parts[-1]))
+        best = np.concatenate(parts)
+        shortfall = isinstance(scale_for(self.problem.utility), LossScale)
+        returns = returns_of(self.problem, best, 0.0) if penalty.aversion else Returns(best - shortfall)
+        return mean_of(self.problem, returns).allowing_for(one_defect(self.problem) / episodes)
+
+    def _best(self, trails: Trails, penalty: Penalty) -> Floats:
+        """In value or, under a tilt, in reliability.
+
+        Any profile of the set delivers no less than the worst, and a concave utility lies under any tangent.
+        Each choice of the two gives a knapsack and a bound, so they are moved towards where the episode ends.
+        """
+        problem, relaxed, m = self.problem, self.relaxed, len(self.caps)
+        n, r, utility = len(trails.rows) // m, trails.reliabilities(), Linear() if penalty.aversion else self.cover
+        usual = float(relaxed.profile @ relaxed.reliabilities)
+        worth = float(_tangent(utility, np.array(usual))[1])  # of reliability, so of luck too
+        charges = worth * luck_along(trails, penalty)
+        if problem.delay_cost:
+            charges += problem.delay_cost * (np.arange(len(r)) - np.repeat(trails.starts[:-1], np.diff(trails.starts)))
+        profiles, touch, best = np.tile(relaxed.profile, (n, 1)), np.full(n, usual), np.full(n, np.inf)
+        for k in range(self.rounds(penalty)):
+            base, slope = _tangent(utility, touch)
+            ends = problem.profile.box if self.ranges else (profiles, profiles)
+            lower, upper = (slope[:, None] * end for end in ends)
+            for loads, room in self._limits():
+                most, taken = _solve(
+                    r, charges, trails.starts, lower, upper, slope, loads, room, worth * relaxed.scarcity
+                )
+                best = np.minimum(best, base + most)
+            worst = problem.profile.worst(r[taken]) if self.responds else profiles
+            touch += (np.einsum("ni,ni->n", worst, r[taken]) - touch) / (k + 1)
+            profiles += (worst - profiles) / (k + 2)
+        return best
+
+    def rounds(self, penalty: Penalty) -> int:
+        if self.responds and not self.ranges:
+            return _ROUNDS
+        return 1 if penalty.aversion or isinstance(self.problem.utility, Linear) else 3
+
+    def _limits(self) -> Iterator[tuple[Floats, float]]:
+        """Loads and their room. A way that keeps to the horizon and to the budget keeps to any blend of the two."""
+        problem, relaxed = self.problem, self.relaxed
+        if relaxed.blend < 1 - 1e-6:
+            yield np.ones(len(self.caps)), float(problem.horizon)
+        if relaxed.blend > 0:
+            yield relaxed.load, relaxed.room
+
+
+def _tangent(utility: Utility, touch: Floats) -> tuple[Floats, Floats]:
+    """The height at 0 and the slope of a line above a concave utility: a short chord, lifted by twice its sag."""
+    middle = np.clip(touch, _STEP, 1 - _STEP)
+    before, at, after = (utility(middle + step) for step in (-_STEP, 0, _STEP))
+    slope = np.ones_like(middle) if isinstance(utility, Linear) else (after - before) / (2 * _STEP)
+    return 2 * at - (before + after) / 2 - slope * middle, slope
+
+
+def _solve(
+    r: Floats,
+    charges: Floats,
+    starts: Ints,
+    lower: Floats,
+    upper: Floats,
+    totals: Floats,
+    loads: Floats,
+    room: float,
+    price: float,
+) -> tuple[Floats, Ints]:
+    from reliagym.oracle.bounds.knapsack import best_stops
+
+    buckets = min(int(max(room, 1) * (1 if (loads == 1).all() else _FINENESS)), _BUCKETS)
+    scratch = np.full((2, 2, 2 * buckets + 3), np.inf), np.empty((4, 256)), np.empty(len(r))
+    best, taken = np.empty(len(lower)), np.empty(lower.shape, np.int64)
+    best_stops(r, charges, starts, lower, upper, totals, loads, float(room), float(price), *scratch, best, taken)
+    return best, taken

@@ -1,0 +1,147 @@
+"""The compiled inner problem of the sampled bound: how far to go along each path, with all of them in sight.
+
+Each entry of a trail is an item, and one item is taken from each module, so this is a multiple-choice knapsack.
+Every result is at least its true maximum, whichever way a search ends.
+"""
+
+import numpy as np
+
+from reliagym.support.arrays import Floats, Ints
+from reliagym.support.compiler import jit
+
+_PRICE_ROUNDS = 10  # past a few, the exact search makes up for the rest more cheaply
+_NARROWEST = 2.0**-7  # range of levels; the slack that is left falls with its square
+
+
+@jit
+def _relaxed(values: Floats, starts: Ints, loads: Floats, price: float, taken: Ints) -> tuple[float, float]:
+    """Take each module's best item at this price. Returns their value and their load."""
+    total = used = 0.0
+    for i in range(len(loads)):
+        best, pick, charge, paid = -np.inf, 0, price * loads[i], 0.0
+        for j in range(starts[i], starts[i + 1]):
+            if values[j] - paid > best:
+                best, pick = values[j] - paid, j
+            paid += charge
+        taken[i] = pick
+        total += values[pick]
+        used += (pick - starts[i]) * loads[i]
+    return total, used
+
+
+@jit
+def _clearing_price(values: Floats, starts: Ints, loads: Floats, room: float, price: float, taken: Ints) -> float:
+    """A low price at which the best items fit, searched from this one. They are left in `taken`."""
+    low_value = low_used = high = high_value = high_used = -1.0
+    factor, rounds = 1.1, 0
+    while high < 0 or rounds < _PRICE_ROUNDS:
+        value, used = _relaxed(values, starts, loads, price, taken)
+        rounds += 1
+        if used > room:
+            settled, low_value, low_used = used == low_used, value, used
+        elif used == room or price == 0:
+            return price
+        else:
+            settled, high, high_value, high_used = used == high_used, price, value, used
+        factor *= factor
+        if high < 0:
+            price = max(price * factor, 1e-15)
+        elif low_used < 0:
+            price = price / factor if rounds < _PRICE_ROUNDS // 2 else 0.0
+        elif settled:
+            break
+        else:  # where the two choices are worth the same
+            price = max((low_value - high_value) / (low_used - high_used), 0.0)
+    _relaxed(values, starts, loads, high, taken)
+    return high
+
+
+@jit
+def _most(
+    values: Floats, starts: Ints, loads: Floats, room: float, price: float, taken: Ints, states: Floats
+) -> tuple[float, float]:
+    """The knapsack's value, and a price to begin the next search from.
+
+    The value is that of the relaxation, less the least loss of any way to depart from `taken`. A departure
+    is dropped once it loses more than a whole way does, which confines the search to a narrow band.
+    `states` has two layers of losses and of loads, by bucket of load. Departures that share a bucket keep the
+    least of each, which can only raise the result.
+    """
+    price = _clearing_price(values, starts, loads, room, price, taken)
+    value, spare = 0.0, room
+    for i in range(len(loads)):
+        value += values[taken[i]]
+        spare -= (taken[i] - starts[i]) * loads[i]
+    least, middle, now = price * spare, states.shape[2] // 2, 0
+    density, low, high = (middle - 1) / max(room, 1.0), middle, middle
+    states[0, 0, middle] = states[0, 1, middle] = 0.0
+    for i in range(len(loads)):
+        losses, shifts, first, last = states[now, 0], states[now, 1], middle, middle
+        new_losses, new_shifts = states[1 - now, 0], states[1 - now, 1]
+        for j in range(starts[i], starts[i + 1]):
+            move = (j - taken[i]) * loads[i]
+            cost = values[taken[i]] - values[j] + price * move
+            if cost >= least and j != taken[i]:
+                continue
+            for b in range(low, high + 1):
+                loss, shift = losses[b] + cost, shifts[b] + move
+                if loss <= least and shift <= room:
+                    c = middle + int(np.floor(shift * density + 0.5))
+                    new_losses[c], new_shifts[c] = min(new_losses[c], loss), min(new_shifts[c], shift)
+                    first, last = min(first, c), max(last, c)
+                    if shift <= spare + 1e-9:  # rounding must not rule out a way that just fits
+                        least = min(least, loss + price * max(spare - shift, 0.0))
+        for b in range(low, high + 1):
+            losses[b] = shifts[b] = np.inf
+        low, high, now = first, last, 1 - now
+    for b in range(low, high + 1):
+        states[now, 0, b] = states[now, 1, b] = np.inf
+    return value + price * spare - least, price
+
+
+@jit
+def best_stops(
+    r: Floats,  # by item: the module's reliability
+    charges: Floats,  # by item: its luck and the cost of its delay
+    starts: Ints,  # by cell
+    lower: Floats,  # (episodes, modules), like the next: the range of each module's share
+    upper: Floats,
+    totals: Floats,  # by episode: what the shares add up to
+    loads: Floats,  # by module: what a test takes of the room
+    room: float,
+    price: float,  # a guess, for one unit of load
+    states: Floats,  # scratch for `_most`, all ∞
+    ranges: Floats,  # scratch, (4, 256)
+    values: Floats,  # scratch, by item
+    best: Floats,  # out, by episode: the most of the worst Σ share · r, less the charges
+    taken: Ints,  # out, (episodes, modules): items that come near it
+) -> None:
+    """Where shares have a range, the worst sum is the most, over a level ν, of a function that is concave in ν.
+
+    It lies under its tangent at any level, and a tangent splits by module. So a knapsack bounds each range of
+    levels, from the tangent at one end, taken at the other. The range with the highest bound is halved, until
+    it is narrow.
+    """
+    m, bounds, pivots, ends, prices = len(loads), ranges[0], ranges[1], ranges[2], ranges[3]
+    for e in range(len(best)):
+        cells, fixed = starts[e * m : (e + 1) * m + 1], True
+        for i in range(m):
+            fixed = fixed and lower[e, i] == upper[e, i]
+        bounds[0], pivots[0], ends[0], prices[0], top, count = np.inf, 0.0, 1.0, price, 0, 1
+        while abs(ends[top] - pivots[top]) > _NARROWEST:
+            pivot, parent, guess = (pivots[top] + ends[top]) / 2, bounds[top], prices[top]
+            ends[count] = pivots[top]
+            for k in (top, count):
+                for i in range(m):
+                    for j in range(cells[i], cells[i + 1]):
+                        values[j] = (upper[e, i] if r[j] < pivot else lower[e, i]) * (r[j] - ends[k]) - charges[j]
+                most, prices[k] = _most(values, cells, loads, room, guess, taken[e], states)
+                bounds[k], pivots[k] = min(most + totals[e] * ends[k], parent), pivot
+                if fixed:
+                    break
+            if fixed:
+                break
+            count += 1
+            for k in range(count):
+                top = k if bounds[k] > bounds[top] else top
+        best[e] = bounds[top]

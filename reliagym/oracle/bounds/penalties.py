@@ -1,0 +1,186 @@
+"""The values V whose luck is taken out of a score, and charged to a tester with hindsight.
+
+Luck has mean 0 under every policy, whatever V is. So nothing here can make a figure wrong: a V that is far from
+the policy's true value only leaves more noise, or a looser bound.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reliagym.model.belief import posterior_mean
+from reliagym.model.binomial import survival_matrix
+from reliagym.model.problem import Problem
+from reliagym.model.profiles import Interval
+from reliagym.model.reliability import module_reliability
+from reliagym.model.utilities import Exponential, Utility
+from reliagym.oracle.bounds import stopping
+from reliagym.oracle.bounds.levels import survey
+from reliagym.oracle.bounds.paths import Layout
+from reliagym.oracle.bounds.relaxation import averse_ceiling, relax
+from reliagym.oracle.bounds.stopping import Payoff
+from reliagym.oracle.bounds.tables import Penalty
+from reliagym.oracle.caching import remembered
+from reliagym.support.arrays import Floats, Ints, log
+
+_MOST_ENTRIES, _MOST_WORK = 2**21, 2 * 10**8  # of the layers of one penalty: in its tables, and in kernel entries
+_LARGEST_EXPONENT = 600.0  # past this, chances that underflow would count
+_CURVATURE_STEP = 0.01
+_NORMAL = np.array([-1.53, -0.89, -0.49, -0.16, 0.16, 0.49, 0.89, 1.53])  # the middles of eight equal slices
+
+Layers = Callable[[Ints, Floats, Floats], Floats]  # modules, kernels, reliabilities → V as (arms, defects, layers)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The stopping problems that give V."""
+
+    payoff: Payoff
+    prices: Floats  # of a test, by module
+    spread: float  # V is a mean over prices whose logarithms scatter by this much, as the final price is random
+
+
+@remembered(16)
+def usual_terms(problem: Problem, aversion: float, adaptive: bool) -> Terms:
+    """Those of the proven bound, blurred by what is not yet known of the episode's end."""
+    relaxed, blur = relax(problem)[1], 1 / math.sqrt(len(problem.modules))
+    payoff, prices = Payoff(relaxed.profile, relaxed.profile, aversion=aversion), relaxed.per_test
+    if aversion and not problem.delay_cost:
+        prices = averse_ceiling(problem, aversion)[1] * relaxed.load
+    if adaptive and isinstance(problem.profile, Interval) and not problem.profile.known:
+        (lower, upper), (level, scarcity, _) = problem.profile.box, survey(problem)[0]
+        payoff = Payoff(upper, lower, level, 0.3 * blur, aversion)
+        prices = prices if aversion else relaxed.delay + scarcity * relaxed.load
+    return Terms(payoff, prices, 0.2 * blur)
+
+
+def of_stopping(layout: Layout, terms: Terms, learning: Ints | None = None) -> Penalty:
+    """V of a tester who stops each module at the right time.
+
+    She is told the truth, except in modules whose count she learns for as many tests as `learning` gives.
+    """
+    payoff, prices = terms.payoff, terms.prices[:, None] * np.exp(terms.spread * _NORMAL)
+    depths = np.zeros(len(prices), int) if learning is None else learning * layout.tabled
+
+    def layers(modules: Ints, kernel: Floats, r: Floats) -> Floats:
+        stop = payoff(modules, r)
+        values = stopping.endless(kernel, stop, prices[modules], payoff.aversion)[0].mean(axis=2)
+        return np.where(depths[modules, None], stop, values)[..., None]
+
+    penalty = _tabulate(layout, 1, payoff.aversion, layers)
+    blocks = [_learned(layout, i, depths[i], payoff, prices[i]) for i in np.flatnonzero(depths).tolist()]
+    widths = layout.sizes * (depths > 0)
+    places = np.column_stack([np.cumsum(widths * (depths + 1)) - widths * (depths + 1), widths, depths])
+    return penalty._replace(blocks=places, learned=np.concatenate([penalty.learned, *blocks]))
+
+
+def _learned(layout: Layout, i: int, depth: int, payoff: Payoff, prices: Floats) -> Floats:
+    module = stopping.Learning(layout.beliefs[i])
+    paid = payoff(i, module.reliability)[:, None]
+    values = module.left(depth) @ paid
+    block = np.tile(values, (depth + 1, 1, 3))
+    for tests in reversed(range(depth)):
+        left = module.left(tests)
+        onward, stop = module.kernel(left) @ values, left @ paid
+        values = np.maximum(stop, onward - prices)
+        block[tests] = np.column_stack([values.mean(axis=1), onward.mean(axis=1), stop])
+    return block.reshape(-1, 3)
+
+
+def of_habits(layout: Layout, tests: Ints, payoff: Payoff) -> Penalty:
+    """V of a tester who never looks at the finds, and runs as many tests as one of the rows of `tests` does."""
+    room = min(_MOST_ENTRIES / max(layout.columns, 1), _MOST_WORK / max(layout.work, 1))
+    depth, m = int(min(tests.max(), room)), tests.shape[1]
+    places = np.minimum(tests, depth) + np.arange(m) * (depth + 1)
+    stops = np.bincount(places.ravel(), minlength=m * (depth + 1)).reshape(m, -1)
+    going = np.cumsum(stops[:, ::-1], axis=1)[:, ::-1]
+    hazards = np.where(going, stops / np.maximum(going, 1), 1.0)
+
+    def layers(modules: Ints, kernel: Floats, r: Floats) -> Floats:
+        values = np.repeat(payoff(modules, r)[..., None], depth + 1, axis=2)
+        for k in reversed(range(min(depth, tests[:, modules].max()))):
+            onward = stopping.expect(kernel, values[..., k + 1, None], payoff.aversion)[..., 0]
+            stop, hazard, aversion = values[..., k], hazards[modules, k, None], payoff.aversion
+            if aversion:
+                stop[:] = -np.logaddexp(log(hazard) - aversion * stop, log(1 - hazard) - aversion * onward) / aversion
+            else:
+                stop += (1 - hazard) * (onward - stop)
+        return values
+
+    return _tabulate(layout, depth + 1, payoff.aversion, layers)
+
+
+def _tabulate(layout: Layout, count: int, aversion: float, layers: Layers) -> Penalty:
+    problem, arms = layout.problem, np.flatnonzero(layout.rows >= 0)
+    values, means = np.zeros((2, count, layout.columns))
+    following = np.minimum(np.arange(count) + 1, count - 1)
+    for group in stopping.batches(layout.sizes[layout.owners[arms]], max(count, len(_NORMAL))):
+        modules, rates = layout.owners[arms[group]], layout.rates[arms[group]]
+        left = np.arange(layout.sizes[modules].max())
+        kernel = survival_matrix(left[-1], rates * problem.fixes[modules], float)
+        block = layers(modules, kernel, module_reliability(left, problem.trigger_given(rates, modules)[:, None]))
+        used = left < layout.sizes[modules, None]
+        columns = (layout.rows[arms[group], None] + left)[used]
+        values[:, columns] = block[used].T
+        means[:, columns] = stopping.expect(kernel, block[..., following], aversion)[used].T
+    first, tabled = np.zeros(len(layout.sizes)), np.flatnonzero(layout.tabled)
+    first[tabled] = values[0, (layout.rows[layout.first_arms] + layout.sizes - 1)[tabled]]
+    for i in tabled if problem.hidden else ():
+        own, counts, logs = layout.truths[i]
+        first[i] = stopping.expect_in_logs(logs[None], values[0, layout.rows[own] + counts, None], aversion).item()
+    return Penalty(aversion, values, means, first, np.zeros((len(first), 3), np.int64), np.empty((0, 3)))
+
+
+@remembered(8)
+def usual(problem: Problem, aversion: float, adaptive: bool) -> tuple[Layout, Penalty]:
+    """The penalty of the usual terms, from the beginning. A tilt cannot follow the finds, so it is told the truth."""
+    layout, relaxation = Layout(problem), relax(problem)[0]
+    learning = None if aversion else relaxation.depths * relaxation.learns
+    return layout, of_stopping(layout, usual_terms(problem, aversion, adaptive), learning)
+
+
+def usual_for(layout: Layout, aversion: float, adaptive: bool, informed: bool) -> Penalty:
+    """`usual`, from any state. To an `informed` policy the truth is no luck, so V must not wait for the finds."""
+    if (rest := _rest(layout)) is layout.problem and not (informed and rest.hidden):
+        return usual(rest, aversion, adaptive)[1]
+    return of_stopping(layout, usual_terms(rest, aversion, adaptive))
+
+
+def usual_reliability(layout: Layout) -> float:
+    """About what a good policy delivers."""
+    point = relax(_rest(layout))[1]
+    return float(point.profile @ point.reliabilities)
+
+
+def _rest(layout: Layout) -> Problem:
+    """A problem like what is left of this one, which is near enough to set prices by."""
+    problem, start, m = layout.problem, layout.start, len(layout.sizes)
+    if not start.period[0] and start.budget[0] == problem.first_budget and (start.left == problem.defects).all():
+        return problem
+    left, rates = start.left[0], problem.detection
+    if problem.hidden:
+        cells = problem, start, np.zeros(m, int), np.arange(m)
+        left = np.rint(posterior_mean(*cells, lambda left, rate, _: left + 0 * rate))
+        rates = np.minimum(posterior_mean(*cells, lambda left, rate, _: rate + 0 * left), 1)
+    modules = [replace(problem.modules[i], defects=int(left[i]), detection=float(rates[i])) for i in range(m)]
+    periods, budget = problem.horizon - int(start.period[0]), problem.budget and int(start.budget[0])
+    return Problem(periods, modules, problem.profile, problem.utility, budget, problem.release)
+
+
+def osculating(utility: Utility, r: float) -> tuple[float, float]:
+    """The aversion of the exponential utility that is most like this one at r, and the height that it tends to."""
+    if isinstance(utility, Exponential):
+        return 1 / utility.gamma, 1.0
+    r = min(max(r, _CURVATURE_STEP), 1 - _CURVATURE_STEP)
+    before, slope, after = utility.slope(r + _CURVATURE_STEP * np.array([-1.0, 0.0, 1.0]))
+    if not (utility.concave and before > after > 0):
+        return 0.0, float(utility(1.0))
+    aversion = math.log(before / after) / (2 * _CURVATURE_STEP)
+    return aversion, max(float(utility(r) + slope / aversion), float(utility(1.0)))
+
+
+def bearable(problem: Problem, aversion: float) -> float:
+    """This aversion, or the most that a tilt can have."""
+    return min(aversion, _LARGEST_EXPONENT / problem.profile.box[1].max())

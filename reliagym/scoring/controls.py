@@ -1,0 +1,33 @@
+"""Control variates: numbers whose mean is known to be 0, and the part of a sample's noise that they explain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reliagym.support.arrays import TINY, Floats
+
+FEWEST_EPISODES = 20  # below this, fitting a few slopes adds more noise than they take out
+_ASTRAY = 4.0  # standard errors from 0, past which a control's mean shows that the sample missed something rare
+_COLLINEAR = 1e-7  # relative size of a direction in which controls differ by rounding alone
+_MOST_LEVERAGE = 0.9  # past this, one episode would decide a slope
+
+
+class Quieted(NamedTuple):
+    terms: Floats  # as unbiased as those given
+    missed: float  # how far the controls that went astray, if they explain most of the noise, would move the mean
+
+
+def quieted(terms: Floats, controls: Floats) -> Quieted:
+    """Take out of each episode's term what its controls, a row, predict from all the other episodes."""
+    n, noise, means = len(terms), terms - terms.mean(), controls.mean(axis=0)
+    sizes = np.maximum(np.abs(controls).max(axis=0, initial=0), TINY)
+    axes, lengths, turns = np.linalg.svd((controls - means) / sizes, full_matrices=False)
+    real = lengths > _COLLINEAR * np.sqrt(n)
+    axes, offsets = axes[:, real], (turns @ (means / sizes))[real] / lengths[real]
+    slopes, astray = noise @ axes, np.abs(offsets) * n > _ASTRAY
+    telling = slopes[astray] @ slopes[astray] > noise @ noise / 2
+    missed = abs(float(slopes[astray] @ offsets[astray])) if telling else 0.0
+    axes, offsets, slopes = axes[:, ~astray], offsets[~astray], slopes[~astray]
+    leverage = np.minimum(1 / n + (axes**2).sum(axis=1), _MOST_LEVERAGE)
+    without = slopes - axes * ((noise - axes @ slopes) / (1 - leverage))[:, None]
+    return Quieted(terms - (without * (axes + offsets)).sum(axis=1), missed)
