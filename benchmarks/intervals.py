@@ -1,6 +1,6 @@
 """How often the intervals of `reliagym fit`, and the priors that it writes, hold the truth on simulated logs.
 
-    python benchmarks/intervals.py [LOGS]
+    python -m benchmarks.intervals [LOGS]
 
 For each case the columns give the share of logs in which: the count is identified; the 95% interval, where
 there is one, holds the defects left; an interval is printed and is wrong; the fit is called poor. Then, for
@@ -14,6 +14,7 @@ import warnings
 import numpy as np
 
 import reliagym as rg
+from benchmarks.forecasts import simulate
 from reliagym.model.reliability import module_reliability
 from reliagym.support.errors import InputNote
 from reliagym.support.text import table_text
@@ -36,11 +37,8 @@ DRAWS = 1_000  # from each forecast
 
 
 def row(defects: int, detection: float, tests: int, logs: int, rng: np.random.Generator) -> list[str]:
-    left, finds = np.full(logs, defects), []
-    for _ in range(tests):
-        finds.append(rng.binomial(left, detection))
-        left = left - finds[-1]
-    result = rg.fit({str(i): series for i, series in enumerate(np.transpose(finds))})
+    finds, left = simulate(defects, detection, tests, logs, rng)
+    result = rg.fit({str(i): series for i, series in enumerate(finds)})
     intervals = np.array([module.remaining_interval or (-1, -1) for module in result.modules])
     given, holds = intervals[:, 0] >= 0, (intervals[:, 0] <= left) & (left <= intervals[:, 1])
     poor = np.mean([module.poor_fit for module in result.modules])

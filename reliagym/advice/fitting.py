@@ -1,197 +1,281 @@
-"""From a test log to estimates of what remains, and on to a problem."""
+"""From a log to a forecast and estimates of what remains, and on to a problem."""
 
-import math
 import os
 import warnings
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
-
-from reliagym.advice import likelihood
-from reliagym.advice.posterior import count_prior, equivalent, rounded
-from reliagym.advice.records import LogLike, as_log, mark, row_numbers, some
+from reliagym.advice import doubts, estimates, forecast
+from reliagym.advice.display import Block, Displayed, Table, expected, some, span
+from reliagym.advice.estimates import ModuleFit
+from reliagym.advice.forecast import Backtest, Forecast, Forecaster
+from reliagym.advice.likelihood import LEVEL
+from reliagym.advice.marks import mark_of
+from reliagym.advice.records import READING, LogLike, Reading, as_log, finds_of
+from reliagym.advice.remaining import guess, module_keys, remaining
 from reliagym.inputs.loading import save_problem
+from reliagym.inputs.logs import Log, LogOptions
+from reliagym.inputs.logs.log import counted
 from reliagym.inputs.modules import read_usage
 from reliagym.model import checks, limits
 from reliagym.model.problem import Problem
-from reliagym.support.arrays import Floats
-from reliagym.support.errors import InputNote, ProblemError, show
+from reliagym.support.arrays import Bools
+from reliagym.support.errors import InputNote, ProblemError, show, unknown
 from reliagym.support.output import StrPath
-from reliagym.support.text import table_text
 
-POOR_FIT = 0.01  # the p-value below which the model is said to fit badly
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Trigger = float | Mapping[str, float]
+
 _LONGEST_DEFAULT_HORIZON = 100
-_SPREADS = (0.25, 1.0)  # of a prior's mean, squared and relative: the least for a stand-in, and the most
-
 _COMMENT = """\
 Written by reliagym fit: the defects that REMAIN after the log.
-Count and rate trade off in a fit, but priors are independent. So each rate is one number and
-the count's prior holds all the doubt, set to forecast reliability as the whole likelihood does.
-They differ from the likeliest values that the fit prints. The next line lets reliagym next
-skip the rows that were fitted."""
+Each module's prior and detection rate are set to agree with the forecast, so they differ from
+the likeliest values that the fit prints. reliagym next repeats the doubts, and by fitted_log
+it knows the rows that were fitted."""
 
 
 @dataclass(frozen=True)
-class ModuleFit:
-    """One module's estimates. Where its count is not identifiable they are None, and `reason` says why."""
+class Fit(Displayed):
+    """What a log says of each module. It prints as tables, and `rg.fit` makes it.
 
-    name: str
-    tests: int
-    found: int
-    initial_defects: int | None = None
-    detection: float | None = None
-    remaining: int | None = None
-    remaining_interval: tuple[int, int] | None = None
-    reason: str | None = None
-    p_value: float | None = None  # of the model's fit; None where there is too little to test
-    poor_fit: bool = False
+    Attributes:
+        modules: Each module's estimates under the removal model.
+        notes: What a reader of the figures should know.
+        reading: How the file was read. Each of these notes was also given as an `InputNote`.
+        ahead: The periods of the forecast that is printed.
 
+    Examples:
+        >>> result = rg.fit({"parser": [124, 61, 35, 14]})
+        >>> result.modules[0].remaining, result.forecast(2)[0].interval
+        (15, (4, 24))
+    """
 
-@dataclass(frozen=True)
-class Fit:
     modules: tuple[ModuleFit, ...]
     notes: tuple[str, ...]
-    _finds: likelihood.Finds = field(repr=False, compare=False)  # of the modules that have tests
-    _dispersion: Floats = field(repr=False, compare=False)
-    _mark: str = field(repr=False, compare=False)
+    reading: tuple[str, ...]
+    ahead: int
+    _log: Log = field(repr=False, compare=False)
+    _known: Bools = field(repr=False, compare=False)  # the rows up to the last one fitted
+    _ahead_given: bool = field(repr=False, compare=False)
+    _backtested: bool = field(repr=False, compare=False)
 
-    def to_dict(self) -> dict[str, Any]:
-        modules = [
-            asdict(module) | {"remaining_interval": module.remaining_interval and [*module.remaining_interval]}
-            for module in self.modules
-        ]
-        return {"level": likelihood.LEVEL, "modules": modules, "notes": list(self.notes)}
+    def forecast(self, periods: int | None = None) -> tuple[Forecast, ...]:
+        """Forecast each module's finds after the last row fitted, also where its count is not identifiable.
 
-    def __str__(self) -> str:
-        header = ["module", "tests", "found", "initial", "detection", "remaining"]
-        return table_text([*header, f"{likelihood.LEVEL:.0%} interval", "fit"], map(_cells, self.modules))
+        Args:
+            periods: How many periods ahead, each with the module's average effort. The default is `ahead`.
 
-    def problem(self, usage: StrPath | None = None, horizon: int | None = None) -> Problem:
+        Returns:
+            One forecast for each module, in the order of `modules`.
+        """
+        periods = self._periods(periods)
+        figures = forecast.summary(self._forecaster.finds(periods))
+        return tuple(Forecast(name, periods, *each) for name, each in zip(self._log.names, figures, strict=True))
+
+    def backtest(self) -> tuple[Backtest, ...]:
+        """Forecast the later part of this log from its first half, and again from its first three quarters.
+
+        Returns:
+            Up to two trials for each module. A module with a single row has none.
+        """
+        return forecast.backtest(self._forecaster.history, self._log.names)
+
+    def plot(self, path: StrPath | None = None, periods: int | None = None) -> "Figure":
+        """Draw a panel for each module: its cumulative finds, the removal model's fit, and the forecast's fan.
+
+        Past 48 modules, those with the most finds are drawn, and the title says so. This needs the extra `plot`.
+
+        Args:
+            path: A file to write, in the format of its suffix. Without it, the figure is a new one of pyplot's.
+            periods: How far the fan reaches. The default is `ahead`.
+
+        Returns:
+            The figure.
+        """
+        from reliagym.advice.panels import panels
+        from reliagym.plots.forecast import draw
+
+        return draw(panels(self._log, self._known, self.modules, self._periods(periods)), len(self.modules), path)
+
+    def problem(
+        self, usage: StrPath | None = None, horizon: int | None = None, *, trigger: Trigger | None = None
+    ) -> Problem:
         """The problem of testing on from the last row fitted, with priors for the defects that remain.
 
-        `usage` is a table of usage shares; without it the shares are equal. `horizon` is the number of
-        tests to come; without it, as many as were fitted, up to 100. Assumptions come as warnings.
-        """
-        return self._build(usage, horizon)[0]
+        One test of a module is one period of its average effort. The problem agrees with the forecast over the
+        `ahead` that was given to `rg.fit`, or else over a module's share of the horizon. Each assumption that it
+        makes comes as an `InputNote`.
 
-    def save(self, path: StrPath, usage: StrPath | None = None, horizon: int | None = None) -> Problem:
-        """Write `problem(usage, horizon)` to a file, with its assumptions in a comment, and return it."""
-        problem, notes = self._build(usage, horizon)
-        save_problem(problem, path, comment="\n".join([_COMMENT, self._mark, *notes]))
+        Args:
+            usage: A table of the modules' shares of the usage. Without it, the shares are equal.
+            horizon: The tests to come. Without it, as many as were fitted, up to 100.
+            trigger: The chance that one use meets a given defect: one number, or a dict from names to numbers.
+                Without it, a use is taken to meet as many defects as a test does.
+
+        Returns:
+            The problem, whose modules carry the fit's doubts.
+        """
+        return self._build(usage, horizon, trigger)[0]
+
+    def save(
+        self, path: StrPath, usage: StrPath | None = None, horizon: int | None = None, *, trigger: Trigger | None = None
+    ) -> Problem:
+        """Write `problem(usage, horizon, trigger=trigger)` to a file.
+
+        Args:
+            path: A .toml, .json or .yaml file.
+            usage: As for `problem`.
+            horizon: As for `problem`.
+            trigger: As for `problem`.
+
+        Returns:
+            The problem that was written.
+        """
+        problem, notes = self._build(usage, horizon, trigger)
+        save_problem(problem, path, comment="\n".join([_COMMENT, *notes]))
         return problem
 
-    def _build(self, usage: StrPath | None, horizon: int | None) -> tuple[Problem, list[str]]:
-        notes = []
-        names: Any = [module.name for module in self.modules]
-        if usage is None:
-            profile: Any = [1 / len(names)] * len(names)
-            notes.append("no usage table was given, so every module gets the same share of the usage")
-        else:
-            logged, (names, profile) = names, read_usage(os.fspath(usage))
-            if missing := sorted(set(logged) - set(names)):
-                raise ProblemError(
-                    f"{os.fspath(usage)} has no row for {some(missing)} of the log: "
-                    "spell the names alike, and give a module that users never run a usage of 0"
-                )
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as `reliagym fit --json` prints them."""
+        pairs = zip(self.modules, self.forecast(), strict=True)
+        modules = [module.to_dict() | {"forecast": ahead.to_dict()} for module, ahead in pairs]
+        trials = {"backtest": [trial.to_dict() for trial in self.backtest()]} if self._backtested else {}
+        return {
+            "level": LEVEL,
+            "unit": self._log.unit,
+            "modules": modules,
+            **trials,
+            "notes": [*self.reading, *self.notes],
+        }
+
+    def _blocks(self) -> list[Block]:
+        rows = [[each.name, expected(each.found), span(each.interval)] for each in self.forecast()]
+        effort = "" if self._log.effort is None else ", at each module's average effort"
+        return [
+            f"The finds to expect in the next {counted(self.ahead, self._log.unit)}{effort}:",
+            Table(["module", "expected", f"{LEVEL:.0%} range"], rows),
+            "The defects, if the removal model holds:",
+            estimates.table_of(self.modules),
+            *(forecast.backtest_blocks(self.backtest(), self._log.unit) if self._backtested else []),
+        ]
+
+    def _periods(self, periods: int | None) -> int:
+        return self.ahead if periods is None else checks.whole("periods", periods, 1, limits.HORIZON)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(finds_of(self._log).where(self._known)[1])
+
+    def _build(self, usage: StrPath | None, horizon: int | None, trigger: Trigger | None) -> tuple[Problem, list[str]]:
+        names, profile = self._usage(usage)
+        notes = ["no usage table was given, so every module gets the same share of the usage"] * (usage is None)
         if horizon is None:
-            horizon = min(len(self._finds.found), _LONGEST_DEFAULT_HORIZON)
+            horizon = min(sum(module.tests for module in self.modules), _LONGEST_DEFAULT_HORIZON)
             notes.append(f"no horizon was given, so the problem allows {horizon} more tests")
         horizon = checks.whole("horizon", horizon, 1, limits.HORIZON)
-
-        tested = [module for module in self.modules if module.tests]
-        rate, mean, spread = equivalent(self._finds, horizon / len(names))
-        spread *= np.where([module.poor_fit for module in tested], np.maximum(self._dispersion, 1), 1)
-        spread = np.clip(spread, [_SPREADS[0] if module.reason else 0 for module in tested], _SPREADS[1])
-        laws = dict(zip((module.name for module in tested), zip(rate, mean, spread, strict=True), strict=True))
-        typical = (np.median(rate), min(np.median(mean + self._finds.k), limits.DEFECTS / 4), _SPREADS[1])
-        if unsure := [module.name for module in tested if module.reason]:
+        triggers = _triggers(trigger, names)
+        share = horizon / len(names)
+        periods = self.ahead if self._ahead_given else share
+        left = dict(zip(self._log.names, remaining(self._forecaster, periods, max(periods, share)), strict=True))
+        typical = guess([*left.values()], self._forecaster.history.k)
+        doubted = {module.name: module.doubts for module in self.modules}
+        modules = [
+            {"name": name, "trigger": triggers.get(name), "doubts": doubted.get(name, [doubts.GUESS])}
+            | module_keys(left.get(name, typical), len(names))
+            for name in names
+        ]
+        if unsure := [module.name for module in self.modules if module.reason]:
             notes.append(
-                f"the problem has only a stand-in for {some(unsure)}: a wide prior that matches the "
-                "latest rate of finds, and is no estimate of the count"
+                f"the problem has only a stand-in for {some(unsure)}: a prior that matches the forecast, "
+                "and is no estimate of the count"
             )
-        if untested := [name for name in names if name not in laws]:
+        if untested := [name for name in names if name not in left]:
             notes.append(
                 f"no test of {some(untested)} was fitted, so the problem guesses: a wide prior "
                 "around what the median module held before testing"
             )
-        modules = [_module(name, *laws.get(name, typical), len(names)) for name in names]
-        problem = Problem(horizon, modules, profile)
+        problem = Problem(horizon, modules, profile, fitted_log=mark_of(self._log, self._known))
         for note in notes:
             warnings.warn(note, InputNote, stacklevel=3)
         return problem, notes
 
+    def _usage(self, usage: StrPath | None) -> tuple[tuple[str, ...], object]:
+        """The problem's modules by name, and its profile."""
+        logged = self._log.names
+        if usage is None:
+            return logged, [1 / len(logged)] * len(logged)
+        names, profile = read_usage(os.fspath(usage))
+        if missing := sorted(set(logged) - set(names)):
+            raise ProblemError(
+                f"{os.fspath(usage)} has no row for {some(missing)} of the log: "
+                "spell the names alike, and give a module that users never run a usage of 0"
+            )
+        return names, profile
 
-def fit(log: LogLike, *, first: int = 1, last: int | None = None) -> Fit:
-    """Estimate each module's defects and detection rate by maximum likelihood.
 
-    `log` is a file with the columns `module` and `found`, or a dict from names to lists of finds. Only rows
-    `first` to `last` of each module are used, counted from 1; `initial_defects` is the count before them.
+def _triggers(trigger: Trigger | None, names: tuple[str, ...]) -> dict[str, float]:
+    if not isinstance(trigger, Mapping):
+        return {} if trigger is None else dict.fromkeys(names, checks.number("trigger", trigger, 0, 1))
+    if strangers := [name for name in trigger if name not in names]:
+        raise ProblemError(f"trigger: {unknown('module', strangers[0], names)}")
+    return {name: checks.number(f"trigger[{show(name)}]", chance, 0, 1) for name, chance in trigger.items()}
+
+
+def fit(
+    log: LogLike,
+    *,
+    first: int = 1,
+    last: int | None = None,
+    ahead: int | None = None,
+    backtest: bool = False,
+    plot: StrPath | None = None,
+    **reading: Unpack[Reading],
+) -> Fit:
+    """Forecast each module's finds from a log, and estimate its defects under the removal model.
+
+    Args:
+        log: A file, or a dict from modules' names to their finds in each period. The file may be a bug tracker's
+            export, counts by period or failure times.
+        first: Estimate the defects from each module's rows from this one on, counted from 1. The forecast uses the
+            earlier rows all the same, because they show how much the rate drifts.
+        last: Use each module's rows up to and with this one, as if the log ended there.
+        ahead: The periods of the forecast that is printed. The default is half as many as the log has.
+        backtest: Also print a backtest, and give it in `to_dict`.
+        plot: A file in which to draw each module's finds, fit and forecast, as `Fit.plot` does.
+        **reading: How to read the file, where its headings do not say: `period` ("day", "week" or "month"),
+            `module_column`, `found_column`, `date_column`, `effort_column`, `sheet`, `label_prefix`, `keep_all`,
+            `date_order`, `cumulative` and `until`. The manual's page on logs explains each.
+
+    Returns:
+        The fit, which gives forecasts and a problem to ask advice on.
+
+    Examples:
+        >>> result = rg.fit({"cart": [6, 4, 0, 3, 2, 0, 1, 1], "search": [3, 5, 2, 4, 3, 5, 4, 4]})
+        >>> [(each.name, round(each.found), each.interval) for each in result.forecast(4)]
+        [('cart', 2, (0, 8)), ('search', 12, (4, 23))]
     """
+    checks.table("fit", reading, [], [*READING, "first", "last", "ahead", "backtest", "plot"])
     first = checks.whole("first", first, 1)
     last = None if last is None else checks.whole("last", last, first)
-    log_ = as_log(log)
-    if not len(log_.found):
-        raise ProblemError(f"{log_.path} has no test to fit")
-    numbers = row_numbers(log_)
-    if (longest := int(numbers.max())) < first:
-        raise ProblemError(f"{log_.path}: no module has a row {show(first)}: the most that any has is {longest}")
+    ahead = None if ahead is None else checks.whole("ahead", ahead, 1, limits.HORIZON)
+    read = as_log(log, LogOptions(**reading))
+    if not len(read.found):
+        raise ProblemError(f"{read.path} has no test to fit")
+    finds = finds_of(read)
+    if (longest := int(finds.number.max())) < first:
+        raise ProblemError(f"{read.path}: no module has a row {show(first)}: the most that any has is {longest}")
     last = min(last or longest, longest)
-    chosen = (first <= numbers) & (numbers <= last)
-    tested, module = np.unique(log_.module[chosen], return_inverse=True)
-    finds = likelihood.Finds(module, numbers[chosen] - first, log_.found[chosen])
-    estimates = likelihood.estimate(finds)
-    p_values, dispersion = likelihood.goodness(finds, estimates.detection)
-
-    modules = [ModuleFit(name, 0, 0, reason="it has no row in the range chosen") for name in log_.names]
-    for i, place in enumerate(tested):
-        modules[place] = _module_fit(log_.names[place], finds, estimates, float(p_values[i]), i)
-    notes = _notes(modules)
-    if log_.removed is not None and (log_.removed != log_.found)[chosen].any():
+    before, after = finds.number < first, finds.number > last
+    modules = estimates.estimate(read.names, finds, before, after)
+    notes = estimates.notes_on(modules)
+    if read.removed is not None and (read.removed != read.found)[~before & ~after].any():
         notes.append("the column removed is not used: the fit takes every defect found as removed")
-    return Fit(tuple(modules), tuple(notes), finds, dispersion, mark(log_, last))
-
-
-def _module_fit(name: str, finds: likelihood.Finds, best: likelihood.Estimates, p_value: float, i: int) -> ModuleFit:
-    tests, found, left = int(finds.n[i]), int(finds.k[i]), int(best.remaining[i])
-    figures: dict[str, Any] = {}
-    if best.identified[i]:
-        figures = {"initial_defects": found + left, "detection": float(best.detection[i]), "remaining": left}
-        figures["remaining_interval"] = (int(best.low[i]), int(best.high[i]))
-    elif tests == 1:
-        figures["reason"] = "one test is too few"
-    elif found < likelihood.FEWEST_FINDS:
-        figures["reason"] = f"too few defects were found (under {likelihood.FEWEST_FINDS})"
-    elif 2 * finds.escapes[i] >= (tests - 1) * found:
-        figures["reason"] = "the finds are not falling"
-    else:
-        figures["reason"] = "the finds do not yet fall clearly enough to bound it"
-    tried = not math.isnan(p_value)
-    return ModuleFit(name, tests, found, **figures, p_value=p_value if tried else None, poor_fit=p_value < POOR_FIT)
-
-
-def _notes(modules: list[ModuleFit]) -> list[str]:
-    notes = []
-    for reason in dict.fromkeys(module.reason for module in modules if module.reason):
-        names = [module.name for module in modules if module.reason == reason]
-        notes.append(f"the count of {some(names)} is not identifiable: {reason}")
-    if poor := [module.name for module in modules if module.poor_fit]:
-        chance = f" (as it seems to for {POOR_FIT:.0%} of modules by chance)" if len(modules) >= 20 else ""
-        notes.append(
-            f"warning: the model fits {some(poor)} badly{chance}, so do not trust the figures. It needs "
-            "steady effort on unchanged code: leave out a slow start or a change with --first and --last"
-        )
-    return notes
-
-
-def _cells(module: ModuleFit) -> list[str]:
-    figures = ["-", "-", "-", "not identifiable"]
-    if interval := module.remaining_interval:
-        figures = [f"{module.initial_defects:,}", f"{module.detection:#.3g}", f"{module.remaining:,}"]
-        figures.append(f"{interval[0]:,} to {interval[1]:,}")
-    verdict = "unchecked" if module.p_value is None else "poor" if module.poor_fit else "ok"
-    return [module.name, f"{module.tests:,}", f"{module.found:,}", *figures, verdict]
-
-
-def _module(name: str, rate: float, mean: float, spread: float, modules: int) -> dict[str, Any]:
-    return {"name": name, "defects": count_prior(mean, spread, modules), "detection": rounded(rate)}
+    periods = ahead or max(last // 2, 1)
+    result = Fit(modules, tuple(notes), read.notes, periods, read, ~after, ahead is not None, bool(backtest))
+    if plot is not None:
+        result.plot(plot)
+    return result

@@ -1,22 +1,33 @@
 """The tester's question: which module to test now, or whether to release."""
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from reliagym.advice import lookahead
-from reliagym.advice.history import state_after
-from reliagym.advice.records import LogLike, as_log
+from reliagym.advice import doubts, lookahead
+from reliagym.advice.display import Block, Displayed, Table, some
+from reliagym.advice.history import History, history_of
+from reliagym.advice.marks import read_mark
+from reliagym.advice.records import READING, LogLike, as_log, refuse_options
 from reliagym.inputs.loading import ProblemLike, load_problem
+from reliagym.inputs.logs import LogOptions
 from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
+from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.grid import Grid, fits
-from reliagym.support.text import printable, table_text
+from reliagym.support.arrays import Floats
+from reliagym.support.errors import option
+from reliagym.support.text import printable
 
-LEVEL = 0.9  # of the range
+Method = Literal["auto", "exact", "simulation"]
+
+_LEVEL = 0.9  # of the range
+_TIE = 1e-12  # relative: choices this close differ by rounding alone
+_MOST_DRAWS = 10**8  # episodes times modules, which a simulation holds at once
 _QUICK_WORK = 2e11  # multiply-adds: a tester is waiting
 _MOVE_WORK = 5e5  # the interpreter's time for one module at one stage, in the same unit
 _PRIOR_WORK = 8  # times as much under priors, whose many small tables each need a posterior
@@ -24,38 +35,79 @@ _PRIOR_WORK = 8  # times as much under priors, whose many small tables each need
 
 @dataclass(frozen=True)
 class Choice:
-    """An action taken now, with good choices afterwards."""
+    """An action taken now, with good choices afterwards.
+
+    Attributes:
+        action: As the environment takes it.
+        module: The module to test, or None to release.
+        certainty_equivalent: The sure reliability that is worth as much, less the delay costs still to come.
+        loss: What the choice gives up against the one advised, in the advice's `loss_in`.
+        stderr: The standard error of the loss; 0 if it is exact.
+    """
 
     action: int
-    module: str | None  # None for release
+    module: str | None
     certainty_equivalent: float
-    loss: float  # of certainty equivalent, against the choice advised
-    stderr: float  # of the loss; 0 if exact
+    loss: float
+    stderr: float
 
 
 @dataclass(frozen=True)
-class Advice:
-    """`mean` and `range` are of the reliability delivered if the advice is followed now and from now on."""
+class Advice(Displayed):
+    """What to do now, and what to expect if the advice is followed from now on. `rg.advise` makes it.
 
-    action: int | None  # as the environment takes it; None once the time or the budget is used up
-    module: str | None  # to test now; None to release
+    Attributes:
+        action: As the environment takes it; None once the time or the budget is used up.
+        module: The module to test now, or None to release.
+        release: Whether to release now.
+        mean: The mean of the reliability delivered.
+        mean_stderr: Its standard error; 0 if it is exact.
+        range: The 5% and 95% quantiles of the reliability delivered.
+        certainty_equivalent: The sure reliability that is worth as much, less the delay costs still to come.
+        exact: Whether the figures are exact, and not simulated.
+        episodes: The episodes simulated for each choice.
+        periods_left: The tests that the horizon still allows.
+        budget_left: The budget left, or None if the problem has none.
+        choices: The choice advised, and then the others by their loss.
+        notes: What a reader of the figures should know, the doubts included.
+        doubts: For each module whose figures are in doubt, the reasons.
+        loss_in: What the losses measure: "certainty equivalent", or "value" where the utility has no usable inverse.
+        reading: How the log's file was read. Each of these notes was also given as an `InputNote`.
+
+    Examples:
+        >>> advice = rg.advise("default", release={"delay_cost": 0.5})
+        >>> advice.release, advice.choices[0].loss, advice.doubts
+        (True, 0.0, {})
+    """
+
+    action: int | None
+    module: str | None
     release: bool
     mean: float
     mean_stderr: float
-    range: tuple[float, float]  # the 5% and 95% quantiles
-    certainty_equivalent: float  # less the delay costs still to come
+    range: tuple[float, float]
+    certainty_equivalent: float
     exact: bool
-    episodes: int  # simulated for each choice
+    episodes: int
     periods_left: int
     budget_left: int | None
-    choices: tuple[Choice, ...]  # the advised one, then the others by their loss
+    choices: tuple[Choice, ...]
     notes: tuple[str, ...]
+    doubts: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
+    loss_in: Literal["certainty equivalent", "value"] = "certainty equivalent"
+    reading: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        lists = {"choices": [*map(asdict, self.choices)], "range": [*self.range], "notes": [*self.notes]}
-        return vars(self) | lists
+        """Plain values, as `reliagym next --json` prints them. The notes on reading come first in `notes`."""
+        plain = {
+            "choices": [*map(asdict, self.choices)],
+            "range": [*self.range],
+            "notes": [*self.reading, *self.notes],
+            "doubts": {name: [*texts] for name, texts in self.doubts.items()},
+        }
+        return {key: plain.get(key, value) for key, value in vars(self).items() if key != "reading"}
 
-    def __str__(self) -> str:
+    def _blocks(self) -> list[Block]:
         verdict = "Release now." if self.module is None else f"Test {printable(self.module)} next."
         left = f"Periods left: {self.periods_left:,}."
         if self.budget_left is not None:
@@ -63,88 +115,127 @@ class Advice:
         if self.action is None:
             left = "The budget buys no more tests." if self.periods_left else "The horizon is used up."
         error = "" if self.exact else f" ± {self.mean_stderr:.2g}"
-        lines = [
+        opening = [
             f"{verdict} {left}",
             f"Expected reliability at release: {self.mean:.4f}{error} "
-            f"({LEVEL:.0%} range {self.range[0]:.4f} to {self.range[1]:.4f}).",
+            f"({_LEVEL:.0%} range {self.range[0]:.4f} to {self.range[1]:.4f}).",
+            *map(printable, _warnings(self.doubts, self.release)),
         ]
-        if self.choices:
-            lines += ["", table_text(["choice now", "certainty equivalent", "loss"], self._rows()), ""]
-        if self.exact:
-            lines.append("Exact" + (", with the best choices afterwards." if self.choices else "."))
-        else:
-            after = ", with the index policy afterwards" if self.choices else ""
-            lines.append(f"Estimated from {self.episodes:,} episodes{after}; ± is one standard error.")
-        return "\n".join(lines)
+        return ["\n".join(opening), *([self._table()] if self.choices else []), self._method()]
 
-    def _rows(self) -> list[list[str]]:
+    def _table(self) -> Table:
         rows = []
         for choice in self.choices:
             loss = f"{choice.loss:.2g}" + ("" if self.exact else f" ± {choice.stderr:.2g}")
             name = "release" if choice.module is None else f"test {choice.module}"
             advised = choice.action == self.action
-            rows.append([name, f"{choice.certainty_equivalent:.4f}", "advised" if advised else loss])
-        return rows
+            rows.append([name, f"{max(choice.certainty_equivalent, 0):.4f}", "advised" if advised else loss])
+        return Table(["choice now", "certainty equivalent", "loss" + " in value" * (self.loss_in == "value")], rows)
+
+    def _method(self) -> str:
+        if self.exact:
+            method = "Exact" + " for this problem" * bool(self.doubts)
+            return method + (", with the best choices afterwards." if self.choices else ".")
+        after = ", with the index policy afterwards" if self.choices else ""
+        return f"Estimated from {self.episodes:,} episodes{after}; ± is one standard error."
 
 
+def _warnings(doubted: Mapping[str, tuple[str, ...]], release: bool) -> list[str]:
+    notes = doubts.warnings_of(doubted.items())
+    if release and (level := doubts.still_finding(doubted)):
+        notes.insert(0, f"warning: this releases {some(level)} although the finds there are not falling")
+    return notes
+
+
+@one_computation()
 def advise(
     problem: ProblemLike,
     log: LogLike | None = None,
     *,
-    method: str = "auto",
+    method: Method = "auto",
     episodes: int | None = None,
     seed: int = 0,
     **overrides: Any,
 ) -> Advice:
     """Say which module to test now, or to release, and what each other choice would lose.
 
-    `log` holds the tests run since the problem was written: a file, or a dict from names to lists of finds.
-    The answer is exact where that is quick and else simulated, unless `method` is "exact" or "simulation".
-    `episodes` and `seed` apply to a simulation. Other keywords change the problem, as in `load_problem`.
+    Args:
+        problem: A problem, a preset's name, a file or a dict.
+        log: The tests run since the problem was written: a file, or a dict from modules' names to lists of finds.
+            It may also be the log that the problem was fitted to, with new rows.
+        method: "exact" or "simulation". The default, "auto", is exact where that is quick.
+        episodes: The episodes to simulate for each choice. The default is as many as take some seconds.
+        seed: The seed of a simulation.
+        **overrides: Options for reading the log's file, as in `rg.fit`. Any other keyword changes the problem, as
+            in `rg.load_problem`.
+
+    Returns:
+        The advice, with any doubts that the problem's modules carry.
+
+    Examples:
+        >>> problem = rg.load_problem(names=["a", "b"], defects=[12, 8], detection=[0.15, 0.3], horizon=6)
+        >>> advice = rg.advise(problem, {"a": [2, 1], "b": [3, 1, 2]})
+        >>> advice.module, advice.periods_left, advice.exact
+        ('b', 1, True)
     """
+    options = LogOptions(**{key: overrides.pop(key) for key in READING if key in overrides})
     source, problem = problem, load_problem(problem, **overrides)
-    checks.choice("method", method, ("auto", "exact", "simulation"))
-    seed, m = checks.whole("seed", seed), len(problem.modules)
-    episodes = None if episodes is None else checks.whole("episodes", episodes, 2, 10**8 // m)
-    state, notes = (State.initial(problem), []) if log is None else state_after(problem, as_log(log), source)
+    checks.choice("method", method, get_args(Method))
+    seed = checks.whole("seed", seed)
+    episodes = None if episodes is None else checks.whole("episodes", episodes, 2, _MOST_DRAWS // len(problem.modules))
+    mark = read_mark(problem, source)
+    if log is None:
+        refuse_options(options, "no log was given")
+        reading, (state, notes, level) = tuple[str, ...](), History(State.initial(problem), [], [])
+    else:
+        read = as_log(log, options)
+        reading, (state, notes, level) = read.notes, history_of(problem, read, mark)
+
     solvable = method == "auto" and fits(problem)
     if method == "exact" or (solvable and _quick(problem, state)):
         ahead = lookahead.exactly(problem, state)
     else:
-        notes += ["--method exact would give exact figures, but may take minutes"] if solvable else []
+        notes += [f"{option('method', 'exact')} would give exact figures, but may take minutes"] * solvable
         ahead = lookahead.by_simulation(problem, state, episodes, seed)
 
-    def name(action: int | None) -> str | None:
-        return None if action in (None, m) else problem.names[action]
-
-    outcome = ahead.outcome
-    _, mean, variance = outcome.summary()
-    best = outcome.scaled_value()[1] if ahead.action is None else ahead.scaled_values[ahead.action][0]
-    choices = [
-        Choice(
-            action,
-            name(action),
-            scaled_value,
-            0.0 if math.isclose(best, scaled_value, rel_tol=1e-12) else best - scaled_value,
-            error,
-        )
-        for action, (scaled_value, error) in ahead.scaled_values.items()
-    ]
+    choices = _choices(problem, ahead)
+    release = not choices or choices[0].module is None
+    doubted = {module.name: module.doubts for module in problem.modules if module.doubts}
+    doubted |= {name: (*doubted.get(name, ()), doubts.NOT_FALLING_SINCE) for name in level if release}
+    notes += [*ahead.notes, *_warnings(doubted, release)]
+    notes += (
+        [f"warning: {mark.stand_in}; fit again for a problem that holds its doubts"] if mark and mark.stand_in else []
+    )
+    _, mean, variance = ahead.outcome.summary()
     return Advice(
         action=ahead.action,
-        module=name(ahead.action),
-        release=name(ahead.action) is None,
+        module=None if release else choices[0].module,
+        release=release,
         mean=mean,
         mean_stderr=math.sqrt(variance / (ahead.episodes - 1)) if ahead.episodes else 0.0,
-        range=_range(*outcome.distribution()),
-        certainty_equivalent=best,
+        range=_range(*ahead.outcome.distribution()),
+        certainty_equivalent=choices[0].certainty_equivalent if choices else ahead.outcome.scaled_value()[1],
         exact=not ahead.episodes,
         episodes=ahead.episodes,
         periods_left=int(problem.horizon - state.period[0]),
         budget_left=None if problem.budget is None else int(state.budget[0]),
-        choices=tuple(sorted(choices, key=lambda choice: (choice.action != ahead.action, choice.loss))),
-        notes=(*notes, *ahead.notes),
+        choices=choices,
+        notes=tuple(notes),
+        doubts=doubted,
+        reading=reading,
     )
+
+
+def _choices(problem: Problem, ahead: lookahead.Lookahead) -> tuple[Choice, ...]:
+    """The choice advised, and then the others by their loss."""
+    if ahead.action is None:
+        return ()
+    names, best = (*problem.names, None), ahead.scaled_values[ahead.action][0]
+    choices = [
+        Choice(action, names[action], score, 0.0 if math.isclose(best, score, rel_tol=_TIE) else best - score, error)
+        for action, (score, error) in ahead.scaled_values.items()
+    ]
+    return tuple(sorted(choices, key=lambda choice: (choice.action != ahead.action, choice.loss)))
 
 
 def _quick(problem: Problem, state: State) -> bool:
@@ -153,8 +244,8 @@ def _quick(problem: Problem, state: State) -> bool:
     return work + _MOVE_WORK * grid.stage_count * len(problem.modules) <= _QUICK_WORK
 
 
-def _range(reliabilities: Any, probabilities: Any) -> tuple[float, float]:
+def _range(reliabilities: Floats, probabilities: Floats) -> tuple[float, float]:
     order = np.argsort(reliabilities)
     total = np.cumsum(probabilities[order])
-    low, high = reliabilities[order[np.searchsorted(total / total[-1], [(1 - LEVEL) / 2, (1 + LEVEL) / 2])]]
+    low, high = reliabilities[order[np.searchsorted(total / total[-1], [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2])]]
     return float(low), float(high)

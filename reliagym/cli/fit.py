@@ -1,20 +1,31 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from reliagym.cli.common import AsJson, check_outputs, note, print_json, say
+from reliagym.cli import reading
+from reliagym.cli.common import AsJson, check_outputs, print_json, say
 from reliagym.support.errors import ProblemError
 
-EXAMPLE = "reliagym fit examples/data/log.csv --usage examples/data/usage.csv --horizon 12 --out shop.toml"
+EXAMPLE = "reliagym fit examples/data/bugs.csv --usage examples/data/usage.csv --horizon 8 --out shop.toml"
 
 
 def command(
     log: Annotated[
-        str,
-        typer.Argument(metavar="LOG", help="A table with the columns module and found: a row a test, in order."),
+        str, typer.Argument(metavar="LOG", help="A bug tracker's export, counts by period, or failure times.")
     ],
-    first: Annotated[int, typer.Option(help="Fit each module's rows from this one on, counted from 1.")] = 1,
-    last: Annotated[int | None, typer.Option(help="Fit each module's rows up to and with this one.")] = None,
+    ahead: Annotated[
+        int | None, typer.Option(metavar="K", help="Forecast so many periods. Default: half as many as the log has.")
+    ] = None,
+    backtest: Annotated[
+        bool, typer.Option("--backtest", help="Also forecast the later part of the log from the earlier.")
+    ] = False,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw each module's finds, fit and forecast.")
+    ] = None,
+    first: Annotated[
+        int, typer.Option(help="Estimate the defects from each module's rows from this one on, counted from 1.")
+    ] = 1,
+    last: Annotated[int | None, typer.Option(help="Use each module's rows up to and with this one.")] = None,
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write what remains as a problem file, with priors.")
     ] = None,
@@ -28,19 +39,38 @@ def command(
     horizon: Annotated[
         int | None, typer.Option(help="For --out: the tests to come. Default: as many as fitted, up to 100.")
     ] = None,
+    trigger: Annotated[
+        float | None,
+        typer.Option(help="For --out: the chance that one use meets a given defect. Default: as for one test."),
+    ] = None,
+    period: reading.Period = None,
+    module_column: reading.ModuleColumn = None,
+    found_column: reading.FoundColumn = None,
+    date_column: reading.DateColumn = None,
+    effort_column: reading.EffortColumn = None,
+    sheet: reading.Sheet = None,
+    label_prefix: reading.LabelPrefix = None,
+    keep_all: reading.KeepAll = False,
+    date_order: reading.DateOrder = None,
+    cumulative: reading.Cumulative = None,
+    until: reading.Until = None,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate from a test log how many defects remain in each module."""
+    """Forecast each module's finds from a log, and estimate how many defects remain."""
+    given: dict[str, Any] = dict(locals())
     from reliagym.advice.fitting import fit
+    from reliagym.advice.records import READING
 
-    check_outputs([log, usage], out=out)
-    if out is None and (usage is not None or horizon is not None):
-        raise ProblemError("--usage and --horizon describe the problem that --out writes: add --out FILE")
-    result = fit(log, first=first, last=last)
+    check_outputs([log, usage], out=out, plot=plot)
+    if out is None and (usage, horizon, trigger) != (None, None, None):
+        raise ProblemError("--usage, --horizon and --trigger describe the problem that --out writes: add --out FILE")
+    options = {key: given[key] for key in READING}
+    result = fit(log, first=first, last=last, ahead=ahead, backtest=backtest, plot=plot, **options)
     if out is not None:
-        result.save(out, usage, horizon)
+        result.save(out, usage, horizon, trigger=trigger)
     print_json(result.to_dict()) if as_json else say(str(result))
-    for text in result.notes:
-        note(text if text.startswith("warning") else f"note: {text}")
+    reading.print_notes(result.notes)
+    if plot is not None and not as_json:
+        say(f"\nDrew the forecast in {plot}.")
     if out is not None and not as_json:
         say(f"\nWrote what remains to {out}. For advice, pass it to reliagym next.")

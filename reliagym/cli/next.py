@@ -1,8 +1,9 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from reliagym.cli.common import AsJson, Gamma, Horizon, ProblemArgument, Seed, note, print_json, say
+from reliagym.cli import reading
+from reliagym.cli.common import AsJson, Gamma, Horizon, ProblemArgument, Seed, print_json, say
 
 EXAMPLE = "reliagym next shop.toml --log examples/data/since.csv"
 
@@ -12,9 +13,9 @@ def command(
     log: Annotated[
         str | None,
         typer.Option(
-            metavar="TABLE",
-            help="The tests run since the problem was written: the columns module and found, and removed "
-            "where fixes can fail.",
+            metavar="FILE",
+            help="The tests run since the problem was written, in any shape that fit reads; or the log that was "
+            "fitted, with its new rows.",
         ),
     ] = None,
     horizon: Horizon = None,
@@ -28,15 +29,26 @@ def command(
         int | None, typer.Option(help="To simulate for each choice. Default: as many as take some seconds.")
     ] = None,
     seed: Seed = 0,
+    period: reading.Period = None,
+    module_column: reading.ModuleColumn = None,
+    found_column: reading.FoundColumn = None,
+    date_column: reading.DateColumn = None,
+    effort_column: reading.EffortColumn = None,
+    sheet: reading.Sheet = None,
+    label_prefix: reading.LabelPrefix = None,
+    keep_all: reading.KeepAll = False,
+    date_order: reading.DateOrder = None,
+    cumulative: reading.Cumulative = None,
+    until: reading.Until = None,
     as_json: AsJson = False,
 ) -> None:
     """Say which module to test now, or whether to release, and what each other choice would lose."""
+    given: dict[str, Any] = dict(locals())
     from reliagym.advice.next_test import advise
+    from reliagym.advice.records import READING
 
-    release = None if delay_cost is None else {"delay_cost": delay_cost}
-    changes = {"horizon": horizon, "gamma": gamma, "release": release}
-    overrides = {key: value for key, value in changes.items() if value is not None}
-    advice = advise(problem, log, method=method, episodes=episodes, seed=seed, **overrides)
+    given["release"] = None if delay_cost is None else {"delay_cost": delay_cost}
+    keys = ("horizon", "gamma", "release", "method", "episodes", "seed", *READING)
+    advice = advise(problem, log, **{key: given[key] for key in keys if given[key] is not None})
     print_json(advice.to_dict()) if as_json else say(str(advice))
-    for text in advice.notes:
-        note(text if text.startswith("warning") else f"note: {text}")
+    reading.print_notes(advice.notes, said="" if as_json else str(advice))

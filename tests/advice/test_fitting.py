@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 from reliagym import ProblemError, load_problem
+from reliagym.advice import doubts, likelihood
+from reliagym.advice.finds import Finds
 from reliagym.advice.fitting import fit
 from reliagym.model import limits
 from reliagym.support.errors import InputNote
@@ -90,6 +92,65 @@ def test_intervals_cover_and_good_logs_are_rarely_called_poor(case):
     assert np.mean([module.poor_fit for module in result.modules]) < 0.02
 
 
+def test_no_note_advises_trimming_and_a_trimmed_fit_is_no_surer():
+    finds = [2, 0, 5, 30, 12, 5, 2, 1, 0, 0, 9, 18]
+    whole, trimmed = fit({"a": finds}, last=10), fit({"a": finds}, first=4, last=10)
+    assert whole.modules[0].poor_fit and "first" not in " ".join(whole.notes)
+    module = trimmed.modules[0]
+    assert not module.poor_fit and module.remaining_interval[1] < 27
+    assert module.trimmed and " ok" not in str(trimmed) and "trimmed" in trimmed.notes[0]
+    assert trimmed.problem().modules[0].doubts == (doubts.TRIMMED, doubts.OVERTAKEN)
+    assert trimmed.forecast(2) == whole.forecast(2) == fit({"a": finds[:10]}).forecast(2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_uneven_efforts_agree_with_a_search_of_the_binomial_likelihood(seed):
+    rng = np.random.default_rng(seed)
+    effort, left, found = rng.uniform(0.2, 3, 8), 60, []
+    for each in effort:
+        found.append(rng.binomial(left, 1 - 0.8**each))
+        left -= found[-1]
+    best = likelihood.estimate(Finds(np.zeros(8, int), np.array(found), effort))
+
+    def search(remaining):
+        there = sum(found) + remaining - (np.cumsum(found) - found)
+        return optimize.minimize_scalar(
+            lambda rate: -stats.binom.logpmf(found, there, 1 - (1 - rate) ** effort).sum(), bounds=(0.01, 0.6)
+        )
+
+    results = [search(remaining) for remaining in range(best.high[0] + 3)]
+    logs = -np.array([result.fun for result in results])
+    inside = np.flatnonzero(logs >= logs.max() - stats.chi2.ppf(0.95, 1) / 2)
+    assert (best.remaining[0], best.low[0], best.high[0]) == (logs.argmax(), inside[0], inside[-1] + 1)
+    assert best.detection[0] == pytest.approx(results[logs.argmax()].x, abs=1e-4)
+
+
+@given(series, st.sampled_from([1e-3, 0.5, 40.0]))
+def test_the_unit_of_effort_changes_only_the_rate(found, unit):
+    ones, scaled = (Finds(np.zeros(len(found), int), np.array(found), np.full(len(found), e)) for e in (1.0, unit))
+    a, b = likelihood.estimate(ones), likelihood.estimate(scaled)
+    assert a.identified == b.identified and ones.falling == scaled.falling
+    if a.identified[0] and a.detection[0] < 1:
+        assert (a.remaining, a.low, a.high, a.hazard) == (b.remaining, b.low, b.high, pytest.approx(b.hazard * unit))
+        p_value = likelihood.goodness(ones, a.hazard)
+        assert likelihood.goodness(scaled, b.hazard) == pytest.approx(p_value, nan_ok=True)
+
+
+def test_a_trigger_is_set_for_all_modules_or_by_name():
+    result = fit({"a": PUBLISHED, "b": PUBLISHED})
+    assert [module.trigger for module in result.problem(trigger=0.01).modules] == [0.01, 0.01]
+    assert [module.trigger for module in result.problem(trigger={"b": 1}).modules] == [None, 1]
+    for trigger, message in [(2, "trigger must be from 0 to 1"), ({"c": 0.1}, "unknown module 'c'")]:
+        with pytest.raises(ProblemError, match=message):
+            result.problem(trigger=trigger)
+
+
+def test_a_notebook_shows_users_names_as_text():
+    page = fit({"<img src=x>": [5] * 4, "a\x1b&": PUBLISHED}, backtest=True)._repr_html_()
+    assert page.count("<table>") == 3 and "not identifiable: the finds are not falling" in page
+    assert "<img" not in page and "&lt;img src=x&gt;" in page and "a\\x1b&amp;" in page
+
+
 def test_a_slow_start_and_bursts_fit_badly_and_rows_can_be_chosen():
     slow = [0, 0, 1, 0, *PUBLISHED, 90]
     assert one(slow).poor_fit and "badly" in fit({"a": slow}).notes[-1]
@@ -104,6 +165,9 @@ def test_a_slow_start_and_bursts_fit_badly_and_rows_can_be_chosen():
         ({"a": [1, -1]}, {}, r"log\['a'\]\[1\]"),
         ([1, 2], {}, "a log must be"),
         ({}, {}, "no test to fit"),
+        ({"a": PUBLISHED}, {"ahead": 0}, "ahead must be from 1"),
+        ({"a": PUBLISHED}, {"perod": "week"}, "did you mean 'period'"),
+        ({"a": PUBLISHED}, {"period": "week"}, "period= says how to read the file of a log, but this log is a dict"),
         ({"a": PUBLISHED}, {"first": 5}, "no module has a row 5"),
         ({"a": PUBLISHED}, {"first": 3, "last": 2}, "last must be at least 3"),
     ],
@@ -127,7 +191,7 @@ def test_the_problem_forecasts_the_reliability_that_is_delivered():
         assert np.mean(forecasts) == pytest.approx(np.mean((1 - 0.03 * 0.97**tests) ** left), abs=0.06)
 
 
-def test_unidentified_and_untested_modules_get_wide_priors_and_a_note(tmp_path):
+def test_unidentified_and_untested_modules_get_stand_ins_and_a_note(tmp_path):
     (tmp_path / "usage.csv").write_text("name,usage\nnew,0.2\nflat,0.3\ngood,0.5\n")
     result = fit({"good": PUBLISHED, "flat": [20] * 8})
     with pytest.warns(InputNote) as notes:
@@ -137,7 +201,8 @@ def test_unidentified_and_untested_modules_get_wide_priors_and_a_note(tmp_path):
     assert load_problem(tmp_path / "p.toml") == problem
     new, flat, good = problem.modules
     assert (problem.horizon, problem.profile.nominal.tolist()) == (9, [0.2, 0.3, 0.5])
-    assert min(m.defects.sd / m.defects.mean for m in (new, flat)) > 0.49
+    assert new.defects.sd > new.defects.mean
+    assert (new.doubts, flat.doubts, good.doubts) == ((doubts.GUESS,), (doubts.NOT_FALLING, doubts.STAND_IN), ())
     assert flat.defects.mean * flat.detection == pytest.approx(20, rel=0.15)
     assert good.defects.mean == pytest.approx(15, rel=0.2)
     with pytest.raises(ProblemError, match="no row for 'God'"):

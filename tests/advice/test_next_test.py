@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from reliagym import ProblemError, load_problem, random_problem, solve
+from reliagym.advice import doubts
 from reliagym.advice.fitting import fit
 from reliagym.advice.next_test import advise
 
@@ -153,14 +154,92 @@ def test_surprising_finds_are_questioned_and_usual_ones_are_not():
     assert advise(KNOWN, {"a": [2, 0], "b": [3]}).notes == ()
 
 
-def test_the_rows_that_a_problem_was_fitted_to_are_skipped(table, tmp_path):
-    rows, path = ["a,40", "a,19", "a,11", "a,4", "a,3", "a,1"], tmp_path / "p.toml"
+@pytest.mark.parametrize("suffix", ["toml", "json", "yaml"])
+def test_the_rows_that_a_problem_was_fitted_to_are_skipped(table, tmp_path, suffix):
+    rows, path = ["a,40", "a,19", "a,11", "a,4", "a,3", "a,1"], tmp_path / f"p.{suffix}"
     problem = fit(table(*rows), last=5).save(path, horizon=8)
     advice = advise(path, table(*rows, "a,0"))
     assert "skipped the 5 rows" in advice.notes[0]
-    assert advice.choices == advise(path, table("a,1", "a,0")).choices
+    assert advice.choices == advise(path, table("a,1", "a,0")).choices == advise(problem, table(*rows, "a,0")).choices
     with pytest.raises(ProblemError, match="not those it was fitted to"):
-        advise(problem, table(*rows))
+        advise(problem, table("a,400", *rows))
+
+
+def test_new_rows_may_come_at_the_end_of_each_module():
+    problem = fit({"a": [9, 4, 2, 0, 0], "b": [7, 3, 0, 1, 0]}).problem(horizon=3)
+    grown = advise(problem, {"b": [7, 3, 0, 1, 0, 1], "a": [9, 4, 2, 0, 0, 0]})
+    assert grown.choices == advise(problem, {"a": [0], "b": [1]}).choices and grown.periods_left == 1
+    with pytest.raises(ProblemError, match=r"fitted_log .* was changed"):
+        advise(problem, fitted_log="version=3")
+
+
+def test_a_later_export_is_cut_by_its_dates_even_if_old_counts_changed(table):
+    def export(counts):
+        days = np.repeat(np.datetime64("2025-01-06") + 7 * np.arange(len(counts)), counts)
+        return table(
+            *(f"S-{i},Bug,{day},a" for i, day in enumerate(days)), header="Issue key,Issue Type,Created,Component/s"
+        )
+
+    problem = fit(export([20, 9, 5, 2, 1]), period="week").problem(horizon=4)
+    later = advise(problem, export([20, 8, 5, 2, 2, 0, 1]), period="week")
+    assert later.choices == advise(problem, {"a": [0, 1]}).choices and later.periods_left == 2
+    with pytest.raises(ProblemError, match="fitted by week: give period='week'"):
+        advise(problem, export([20, 9, 5, 2, 1, 1]), period="day")
+
+
+def test_efforts_since_the_fit_count_in_tests_of_the_average_effort_fitted(table):
+    rows, header = ["a,20,8", "a,12,12", "a,4,10", "a,1,10"], "module,found,effort"
+    problem = fit(table(*rows, header=header)).problem(horizon=5)
+    new, same = ["a,1,4", "a,0,5", "a,1,22"], advise(problem, {"a": [1, 0, 1]})
+    for log in (new, rows + new):
+        advice = advise(problem, table(*log, header=header))
+        assert (advice.choices, advice.periods_left) == (same.choices, 2)
+    assert "are not used" in advise(KNOWN, table(*new, header=header)).notes[0]
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json", "yaml"])
+def test_doubts_reach_the_advice_in_every_format(tmp_path, suffix):
+    log = {"good": [20, 9, 5, 2, 1, 0, 0, 0], "<b>": [1] * 8}
+    fit(log).save(path := tmp_path / f"p.{suffix}", horizon=2)
+    testing, releasing = advise(path), advise(path, release={"delay_cost": 0.9})
+    assert testing.to_dict()["doubts"] == {"<b>": [doubts.NOT_FALLING, doubts.STAND_IN]}
+    assert "stand-in" in str(testing) and "stand-in" in testing.notes[-1] and "releases" not in str(testing)
+    warning = "this releases '<b>' although the finds there are not falling"
+    assert releasing.release and warning in str(releasing) and warning in " ".join(releasing.notes)
+    page = releasing._repr_html_()
+    assert "<b>" not in page and page.count("although") == 1 and "<table>" in page
+
+
+@pytest.mark.parametrize(
+    ("finds", "doubt"),
+    [
+        ([9, 8, 8, 7], doubts.NOT_FALLING_CLEARLY),
+        ([30, 8, 2, 0, 0, 0, 1, 1, 4, 3], doubts.NOT_FALLING_LATELY),
+        ([0, 0, 1, 2], doubts.NOT_FALLING),
+    ],
+)
+def test_no_release_passes_over_finds_that_are_not_falling(finds, doubt):
+    advice = advise(fit({"a": finds}).problem(horizon=1), release={"delay_cost": 1})
+    assert advice.doubts["a"][0] == doubt and "this releases 'a'" in str(advice)
+
+
+def test_a_release_also_minds_the_finds_since_the_problem_was_written():
+    assert advise(KNOWN, {"a": [1, 2, 3]}, release={"delay_cost": 1}).doubts == {"a": (doubts.NOT_FALLING_SINCE,)}
+    assert advise(KNOWN, {"a": [3, 2, 1]}, release={"delay_cost": 1}).doubts == {}
+
+
+def test_a_stand_in_of_the_first_format_is_repeated_from_its_comment(tmp_path):
+    text = (Path(__file__).parents[1] / "data/formats/fitted-v1.toml").read_text()
+    (path := tmp_path / "p.toml").write_text(f"# the problem has only a stand-in for 'a': a wide prior\n{text}")
+    assert "stand-in for 'a'" in advise(path).notes[0]
+
+
+@pytest.mark.parametrize("trigger", [0, 0.02, 1])
+def test_the_advice_meets_defects_by_the_trigger(trigger):
+    advice = advise(KNOWN, {"a": [2, 1], "b": [3, 1, 2]}, trigger=[trigger] * 2)
+    test_a = 0.6 * (1 - trigger * 0.85) ** 9 + 0.4 * (1 - trigger) ** 2
+    test_b = 0.6 * (1 - trigger) ** 9 + 0.4 * (1 - trigger * 0.7) ** 2
+    assert equivalents(advice) == pytest.approx([test_a, test_b])
 
 
 def test_the_stored_sample_still_knows_its_log(table, tmp_path):

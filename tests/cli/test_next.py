@@ -17,13 +17,21 @@ def test_from_log_to_advice(cli, tmp_path):
     assert "skipped" in again.err and again.out == cli("next", out).out
 
 
+def test_doubts_are_printed_once_and_given_in_json(cli, tmp_path):
+    out = tmp_path / "shop.json"
+    assert cli("fit", DATA / "bugs.csv", "--horizon", 1, "--out", out).code == 0
+    run = cli("next", out, "--delay-cost", 0.5)
+    assert run.out.startswith("Release now.") and "this releases 'accounts'" in run.out and "releases" not in run.err
+    assert [*cli("next", out, "--json").json["doubts"]] == ["accounts"]
+
+
 def test_a_delay_cost_allows_release(cli):
     assert cli("next", "default", "--delay-cost", 0.5).out.startswith("Release now.")
 
 
 @pytest.mark.parametrize(
     "options",
-    [["--log", DATA / "log.csv"], ["--log", "absent.csv"], ["--method", "guess"], ["--episodes", 1]],
+    [["--log", DATA / "log.csv"], ["--log", "absent.csv"], ["--method", "guess"], ["--episodes", 1], ["--sheet", "a"]],
 )
 def test_bad_input_exits_with_2_and_one_message(cli, options):
     run = cli("next", "default", *options)

@@ -1,0 +1,80 @@
+"""A log as the estimators read it: each module's finds against its own clock of effort."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from reliagym.support.arrays import Bools, Floats, Ints
+
+Numbers = TypeVar("Numbers", Ints, Floats)
+
+_TIE = 1e-12  # relative: rounding in sums of efforts must not turn level finds into falling ones
+
+
+def running_total(module: Ints, values: Numbers) -> Numbers:
+    """For each row, the sum of `values` over the same module's rows up to and with it."""
+    order = np.argsort(module, kind="stable")
+    result = np.empty_like(values)
+    for rows in np.split(order, np.flatnonzero(np.diff(module[order])) + 1):
+        result[rows] = np.cumsum(values[rows])
+    return result
+
+
+def row_numbers(module: Ints) -> Ints:
+    """Each row's place among its module's rows, from 1."""
+    return running_total(module, np.ones(len(module), np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Finds:
+    """The arrays have one entry for each row, and a module's rows are in order. Every module has at least one."""
+
+    module: Ints
+    found: Ints
+    effort: Floats
+
+    def where(self, rows: Bools) -> tuple[Ints, "Finds"]:
+        """The modules that have any of these rows, and those rows with the modules numbered afresh."""
+        kept, module = np.unique(self.module[rows], return_inverse=True)
+        return kept, Finds(module, self.found[rows], self.effort[rows])
+
+    def by_module(self, values: Ints | Floats | Bools) -> Floats:
+        return np.bincount(self.module, values).astype(float)
+
+    @cached_property
+    def number(self) -> Ints:
+        """By row: its place among the module's rows, from 1."""
+        return row_numbers(self.module)
+
+    @cached_property
+    def start(self) -> Floats:
+        """By row: the effort spent on the module before it."""
+        return running_total(self.module, self.effort) - self.effort
+
+    @cached_property
+    def n(self) -> Floats:
+        """By module: its rows."""
+        return np.bincount(self.module).astype(float)
+
+    @cached_property
+    def k(self) -> Floats:
+        """By module: its finds."""
+        return self.by_module(self.found)
+
+    @cached_property
+    def length(self) -> Floats:
+        """By module: its effort."""
+        return self.by_module(self.effort)
+
+    @cached_property
+    def escapes(self) -> Floats:
+        """By module: the effort that the defects found had outlasted, added up over them."""
+        return self.by_module(self.start * self.found)
+
+    @cached_property
+    def falling(self) -> Bools:
+        """By module: whether the average find came before the middle of its effort."""
+        lateness = self.by_module((2 * self.start + self.effort) * self.found)
+        return lateness < self.k * self.length * (1 - _TIE)
