@@ -56,7 +56,7 @@ def cut(
     there = going[np.array([each == stage for each in stages])]
     typical = there if len(there) else going
     seen = problem.shown(typical.left)
-    pair = _pair(problem, modules, rule.act(typical))
+    pair = _usual_pair(problem, rule, typical) if modules is None else _named_pair(problem, modules)
     held = np.sort(seen, axis=0)[len(seen) // 2]
     if defects is not None:
         held = problem.shown(checked_left(problem, checks.items("defects", defects, len(problem.modules))))
@@ -94,13 +94,17 @@ def _stage(problem: Problem, usual: Stage, period: int, budget: int | None, test
     return stage
 
 
-def _pair(problem: Problem, modules: Sequence[str | int] | None, actions: Ints) -> tuple[int, int]:
-    """By default, the two modules that the rule most often tests now; of equals, those with most defects."""
+def _usual_pair(problem: Problem, rule: Rule, typical: State) -> tuple[int, int]:
+    """The two modules that the rule most often tests now; of equals, those that have lost most defects so far."""
+    m = len(problem.modules)
+    chosen = np.bincount(rule.act(typical), minlength=m)[:m]
+    removed = (problem.defects - typical.left).mean(axis=0)
+    first, second = sorted(np.lexsort((-problem.defects, -removed, -chosen))[:2].tolist())
+    return first, second
+
+
+def _named_pair(problem: Problem, modules: Sequence[str | int]) -> tuple[int, int]:
     names = problem.names
-    if modules is None:
-        chosen = np.bincount(actions, minlength=len(names))[: len(names)]
-        first, second = sorted(np.lexsort((-problem.defects, -chosen))[:2].tolist())
-        return first, second
     first, second = (
         names.index(checks.choice("module", each, names))
         if isinstance(each, str)

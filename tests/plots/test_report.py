@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from reliagym import ProblemError, load_problem, random_problem
+from reliagym.plots.conclusion import conclusion
 from reliagym.plots.report import write_report
 from reliagym.scoring.comparison import compare
 
@@ -108,3 +109,17 @@ def test_bad_arguments_are_refused(tmp_path):
         write_report(compare(SMALL, ["random"]), tmp_path / "missing/report.html")
     with pytest.raises(ProblemError, match="result of compare"):
         write_report("default", tmp_path / "report.html")
+
+
+def test_the_page_names_its_problem_opens_with_its_conclusion_and_explains_its_policies(report):
+    table = compare("paper-objective", ["optimal", "min-defects", "random"])
+    texts = [text for text in report(table).texts if text.strip()]
+    title = "Testing policies compared on paper-objective"
+    assert texts[0] == texts[2] == title and set(table.descriptions.values()) <= set(texts)
+    share = f"{table['min-defects'].normalized:.4%}"[:5]
+    assert texts[3].startswith(f"Apart from the optimal policy, min-defects does best. It gets {share}% of the way")
+
+
+def test_the_conclusion_gives_no_lead_to_equals_and_names_what_is_worse_than_chance():
+    said = conclusion(compare("four-modules", {"a": "plan", "b": "plan", "c": "min-defects", "d": "random"}))
+    assert said.startswith("a and b do best, and cannot") and said.endswith("at random would do better than c.")
