@@ -17,13 +17,14 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Point, Profile
 from reliagym.model.utilities import RESOLUTION, ROUNDING, Exponential
 from reliagym.oracle.adversary import worst_fixed
+from reliagym.oracle.bounds.upper import Ceiling, ceiling
 from reliagym.oracle.caching import Cache
 from reliagym.oracle.exact.forward import can_propagate, propagate
 from reliagym.oracle.exact.grid import fits
 from reliagym.oracle.exact.outcome import Outcome
 from reliagym.oracle.optimum import Optimum, optimum
-from reliagym.scoring.sampled import Ceiling, Estimate, ceiling, estimate, gap_errors, recorded
-from reliagym.scoring.simulation import Sample, default_episodes, simulate
+from reliagym.scoring.simulation import Sample, default_episodes, recorded, simulate
+from reliagym.scoring.uncertainty import Estimate, estimate, gap_errors
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError, TooLargeError
 
@@ -202,7 +203,7 @@ class Evaluator:
         if isinstance(policy, InEnvironment):
             return recorded(self.problem, *policy.play(self.episodes, self.seed))
         episodes = self.episodes or default_episodes(self.problem, policy)
-        return simulate(self.problem, policy, episodes, self.seed)
+        return simulate(self.problem, policy, episodes, self.seed, name=name)
 
     def _figures(self, outcome: Outcome) -> Figures:
         tests = outcome.tests_by_module

@@ -11,7 +11,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.reliability import reliability_after
 from reliagym.model.state import State
 from reliagym.oracle.optimum import informed_optimum, optimum
-from reliagym.scoring.evaluation import Evaluator
+from reliagym.scoring.evaluator import Evaluator
 from reliagym.scoring.simulation import default_episodes, simulate
 from reliagym.scoring.uncertainty import estimate, gap_errors
 from reliagym.support.arrays import Floats, Ints

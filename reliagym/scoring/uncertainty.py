@@ -247,11 +247,6 @@ def _for_skewness(terms: Floats) -> float:
     return 2 * abs(_skewness(terms)) / math.sqrt(len(terms)) * _error(terms)
 
 
-def standard_errors(sample: Sample, profile: Profile) -> tuple[float, float]:
-    mean = mean_of(sample.problem, returns_of(sample.problem, profile.reliability(sample.reliabilities), sample.delays))
-    return mean.stderr, mean.certainty_equivalent_stderr
-
-
 def trustworthy(sample: Sample, profile: Profile) -> bool:
     estimator = _Estimator(sample, True)
     return estimator._plain().reliable
