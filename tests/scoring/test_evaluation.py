@@ -206,11 +206,12 @@ def test_a_large_problem_is_simulated_against_the_bound():
     ],
 )
 def test_a_sample_that_misses_the_deciding_outcomes_says_so(problem):
+    options = {"method": "simulation", "episodes": 20}  # too few to tilt the law by
     with pytest.warns(RuntimeWarning, match="too rare"):
-        score = rg.evaluate(problem, "random", method="simulation")
+        score = rg.evaluate(problem, "random", **options)
     assert score.certainty_equivalent > rg.evaluate(problem, "random").certainty_equivalent + 0.005
     assert not score.reliable and score.to_dict()["certainty_equivalent"] is None
-    assert "unreliable" in str(rg.compare(problem, ["random"], method="simulation"))
+    assert "unreliable" in str(rg.compare(problem, ["random"], **options))
 
 
 def test_not_knowing_costs_what_the_known_problems_gain_on_average(reference):

@@ -14,7 +14,7 @@ from reliagym.agents.external.layers import Effect, Layer
 from reliagym.agents.external.probing import Foreign, Source
 from reliagym.agents.external.reach import is_from
 from reliagym.agents.external.stack import Stack
-from reliagym.agents.external.stand_in import Played
+from reliagym.agents.external.stand_in import Recorded
 from reliagym.agents.external.views import View, find_view
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
@@ -160,7 +160,7 @@ class InEnvironment(Adapted):
     def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
         raise ProblemError("what this agent sees depends on more than the state, so it acts only in its environment")
 
-    def play(self, episodes: int | None, seed: int) -> Played:
+    def play(self, episodes: int | None, seed: int) -> Recorded:
         """This many episodes; by default, as many as take some seconds."""
         stack, horizon, rng = self.stack, self.problem.horizon, np.random.default_rng(seed)
         width = stack.width if self.agent.batched else 1
@@ -170,4 +170,4 @@ class InEnvironment(Adapted):
             for _ in range(0, episodes, width):
                 rounds.append(stack.play(self.problem, self.agent, rng))
                 advance(width)
-        return Played(*(np.concatenate(parts)[:episodes] for parts in zip(*rounds, strict=True)))
+        return Recorded(*(np.concatenate(parts)[:episodes] for parts in zip(*rounds, strict=True)))

@@ -18,7 +18,7 @@ from reliagym.agents.external.agents import Agent, Answers, as_actions
 from reliagym.agents.external.batches import Bare, Observations, Seen, each_array, joined_states
 from reliagym.agents.external.layers import Effect, Layer
 from reliagym.agents.external.reach import is_from, unchanged
-from reliagym.agents.external.stand_in import Played, Recording, Script, padded, stand_in
+from reliagym.agents.external.stand_in import Recorded, Recording, Script, padded, stand_in
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
 from reliagym.support.arrays import Bools
@@ -178,14 +178,16 @@ class Stack:
         layer = next(x for x in self.layers if hasattr(x, "action_masks") or "envs" in vars(x))
         return np.array(layer.action_masks() if hasattr(layer, "action_masks") else layer.call("action_masks"), bool)
 
-    def play(self, problem: Problem, agent: Agent, rng: np.random.Generator, steps: list[Step] | None = None) -> Played:
+    def play(
+        self, problem: Problem, agent: Agent, rng: np.random.Generator, steps: list[Step] | None = None
+    ) -> Recorded:
         """One real episode in each row, or in the first alone if the agent takes no batches. `steps` gets each step."""
         n = self.width if agent.batched else 1
         self.script.task = recording = Recording(problem, self.width)
         observations, starts, memory = self.reset(), np.ones(self.width, bool), None
         for _ in range(_PATIENCE * problem.horizon):
             if not len(rows := np.flatnonzero(~recording.over[:n])):
-                return Played._make(array[:n] for array in recording.played)
+                return Recorded._make(array[:n] for array in recording.played)
             seen = Seen(observations, self.masks(agent.takes_masks), starts).rows(slice(n))
             answers, memory = agent.act(seen, memory, rng)
             answers = as_actions(answers, self.spaces[1])

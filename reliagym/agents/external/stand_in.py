@@ -16,7 +16,7 @@ from reliagym.model.state import State
 from reliagym.support.arrays import Bools, Floats, Ints
 
 
-class Played(NamedTuple):
+class Recorded(NamedTuple):
     """n whole episodes."""
 
     defects: Ints  # (n, modules) the truth at the start
@@ -30,7 +30,7 @@ class Recording:
 
     def __init__(self, problem: Problem, n: int) -> None:
         modules, periods = (n, len(problem.modules)), (n, problem.horizon)
-        self.played = Played(np.zeros(modules, int), np.zeros(modules), np.full(periods, -1), np.zeros(periods, int))
+        self.played = Recorded(np.zeros(modules, int), np.zeros(modules), np.full(periods, -1), np.zeros(periods, int))
         self.steps, self.over = np.zeros(n, int), np.zeros(n, bool)
 
     def begin(self, rows: Ints, defects: Ints, rate: Floats) -> None:
