@@ -6,6 +6,8 @@ python examples/pictures.py docs/images
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+
 import reliagym as rg
 from reliagym import plots
 
@@ -29,9 +31,11 @@ def main(folder: Path) -> None:
                 save(plots.policy_map(problem, agent, label="a PPO agent"), "policy-map")
     save(plots.regret_curves(curves), "regret-curves")
 
-    table = rg.compare("tomcat5", ["optimal", "index", "plan", "min-defects", "random"])
-    save(plots.distributions(table), "distributions")
-    save(plots.allocation(table), "allocation")
+    table = rg.compare("four-modules", ["optimal", "plan", "myopic", "min-defects", "random"])
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
+    plots.allocation(table, ax=left)
+    plots.distributions(table, ax=right)
+    save(figure, "four-modules")
     save(plots.risk_tradeoff("paper-risk"), "risk-tradeoff")
 
 
