@@ -42,7 +42,7 @@ class Prepared(NamedTuple):
     observation: Floats
 
     def rows(self, rows: Rows) -> "Prepared":
-        return self._make([array[rows] for array in self])
+        return Prepared._make([array[rows] for array in self])
 
     def words(self) -> tuple[Ints, ...]:
         """Views of the arrays that all have one type, so that a kernel can run over them."""
@@ -123,7 +123,7 @@ class DrawnEpisodes(Arrays):
         return self._stock, self._taken - count
 
     def problem(self, row: int) -> Problem:
-        return Draws(*self._now[: len(Draws._fields)]).problem(row, self.family.utility)
+        return Draws._make(self._now[: len(Draws._fields)]).problem(row, self.family.utility)
 
     def present(self) -> Bools:
         """(episodes, slots): the modules that each problem has."""

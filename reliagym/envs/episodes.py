@@ -13,7 +13,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.reliability import log_miss, module_reliability
 from reliagym.model.state import State, observe
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import Bools, Floats, Ints
 
 Rows = slice | Ints  # the numbers of some episodes, or ALL
 ALL = slice(None)
@@ -164,8 +164,8 @@ class Episodes(Arrays):
         problem, state = self.problem, self.state
         start, first = (self.start, self._first) if start is None else (start, observe(problem, start))
         for array, values in zip(vars(state).values(), vars(start).values(), strict=True):
-            fill(array, rows, values)
-        fill(self.observation, rows, first)
+            _fill(array, rows, values)
+        _fill(self.observation, rows, first)
         self.found[rows], self.done[rows] = 0, False
         if problem.hidden and len(start) == 1:
             self.left[rows], self.rate[rows] = process.draw_truth(problem, start, rng, len(self.done[rows]))
@@ -211,7 +211,12 @@ class Episodes(Arrays):
         return PosteriorCache(self.problem)
 
 
-def fill(array: NDArray[Any], rows: Rows, values: NDArray[Any]) -> None:
+def rows_of(which: Bools) -> Rows:
+    rows = which.nonzero()[0]
+    return ALL if len(rows) == len(which) else rows
+
+
+def _fill(array: NDArray[Any], rows: Rows, values: NDArray[Any]) -> None:
     """array[rows] = values[rows], where `values` may also be one row for all."""
     if len(values) > 1:
         array[rows] = values[rows]

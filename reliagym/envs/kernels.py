@@ -7,11 +7,15 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from reliagym.envs.guides import NO_ROWS, UNSURE
 from reliagym.model.binomial import binomial_quantile
 from reliagym.support.arrays import Bools, Floats, Ints
 
 SMALL_BATCH = 16  # up to this size, a batch is not worth the compiler's time
+
+_place = np.uint64  # as an index, it spares the compiler a check for counting from the end
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -63,15 +67,17 @@ def draw(tests: Tests, actions: Ints, luck: Floats) -> None:
     """
     left, rate, fix, table, first_row, found, removed = tests
     n, m, buckets = len(actions), len(fix), table.shape[1]
+    own = 0 if len(first_row) == m else m
     for e in range(n):  # no branch here depends on the luck, so the processor overlaps the look-ups
         i = min(actions[e], m - 1)
-        row = first_row[i if len(first_row) == m else e * m + i]
-        found[e] = UNSURE if row == NO_ROWS else table[row + left[e * m + i], int(luck[e] * buckets)]
+        row, x, bucket = first_row[_place(e * own + i)], left[_place(e * m + i)], int(luck[e] * buckets)
+        found[e] = removed[e] = UNSURE if row == NO_ROWS else table[_place(row + x), _place(bucket)]
     for e in range(n):
-        i = min(actions[e], m - 1)
         if found[e] == UNSURE:
-            found[e] = binomial_quantile(left[e * m + i], rate[e * m + i], luck[e])
-        removed[e] = found[e] if fix[i] == 1.0 else binomial_quantile(found[e], fix[i], luck[n + e])
+            cell = e * m + min(actions[e], m - 1)
+            found[e] = removed[e] = binomial_quantile(left[cell], rate[cell], luck[e])
+    for e in range(len(luck) - n):
+        removed[e] = binomial_quantile(found[e], fix[min(actions[e], m - 1)], luck[n + e])
 
 
 def step(batch: Batch, rules: Rules, actions: Ints) -> int:
@@ -154,7 +160,7 @@ def compiled(kernel: F) -> F:
     from reliagym.support.compiler import jit
 
     _share_the_sampler()
-    return jit(kernel)  # type: ignore[return-value]
+    return jit(kernel)
 
 
 @cache

@@ -14,6 +14,7 @@ from reliagym.envs.rewards import Reward
 from reliagym.support.arrays import Floats, Ints
 
 _TABLED = 32  # states for each episode, at most: a table then costs no more than as many steps without it
+_MOST_TABLED = 2**18  # 2 MB; a look-up in a larger table would miss the cache
 _NO_SHARES = np.empty((0, 0))
 
 
@@ -22,7 +23,8 @@ class Potential:
 
     def __init__(self, episodes: Arrays, reward: Reward) -> None:
         self.episodes, self.reward, self.r = episodes, reward, np.zeros(episodes.left.shape)
-        self._row_starts = np.arange(0, self.r.size, self.r.shape[1])
+        self.m = len(episodes.fixes)
+        self._row_starts = np.arange(0, self.r.size, self.m)
 
     def restart(self, rows: Rows) -> None:
         """Follow these episodes into their new start."""
@@ -37,7 +39,7 @@ class Potential:
         return self.reward.midway(self.episodes.worst_case(self.r))
 
     def _tested(self, actions: Ints) -> tuple[Ints, Ints]:
-        modules = np.minimum(actions, self.r.shape[1] - 1)
+        modules = np.minimum(actions, self.m - 1)
         return self._row_starts + modules, modules
 
 
@@ -46,7 +48,7 @@ class _Tabled(Potential):
 
     def __init__(self, episodes: Episodes, reward: Reward) -> None:
         super().__init__(episodes, reward)
-        left = np.indices(episodes.problem.defects + 1)
+        left = np.indices((episodes.problem.defects + 1).tolist())
         self.strides = np.array(left[0].strides) // left.itemsize
         r = np.exp(left.reshape(len(left), -1).T * episodes.log_misses)
         self.table, self.states = reward.midway(episodes.worst_case(r)), episodes.left @ self.strides
@@ -86,7 +88,7 @@ class _Sorted(Potential):
 
     def __init__(self, episodes: Arrays, reward: Reward, box: tuple[Floats, Floats]) -> None:
         super().__init__(episodes, reward)
-        self.box, self.order = box, np.tile(np.arange(self.r.shape[1], dtype=np.uint32), (len(self.r), 1))
+        self.box, self.order = box, np.tile(np.arange(self.m, dtype=np.uint32), (len(self.r), 1))
 
     def now(self) -> Floats:
         reliability = np.empty(len(self.r))
@@ -107,5 +109,5 @@ def potential_of(episodes: Arrays, reward: Reward) -> Potential:
 
 
 def _few_states(episodes: Episodes) -> bool:
-    counts, most = episodes.problem.defects + 1, _TABLED * len(episodes.done)
+    counts, most = episodes.problem.defects + 1, min(_TABLED * len(episodes.done), _MOST_TABLED)
     return len(counts) <= most.bit_length() and math.prod(counts.tolist()) <= most

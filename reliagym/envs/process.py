@@ -24,7 +24,7 @@ class Episode:
         self.problem, self.left, self.rate = problem, left, rate
         self.period: int = start.period.item()
         self.budget: int = start.budget.item()
-        self.history = start[[0]] if problem.hidden else None
+        self.history = start[np.arange(1)] if problem.hidden else None
         self.done = False
 
     def step(self, action: int, luck: Sequence[float]) -> int:

@@ -10,6 +10,7 @@ from reliagym.support.arrays import Ints
 from reliagym.support.text import printable
 
 Frame = str | NDArray[np.uint8] | None
+NO_MODE = "render() does nothing unless the environment is made with a render_mode"
 
 _BAR = 20  # characters
 _WIDTH, _HEIGHT, _MARGIN = 480, 320, 16
@@ -19,7 +20,7 @@ _LEFT, _FOUND = (213, 94, 0), (204, 121, 167)
 
 def render(mode: str | None, problem: Problem, state: State) -> Frame:
     if mode is None:
-        gym.logger.warn("render() does nothing unless the environment is made with a render_mode")
+        gym.logger.warn(NO_MODE)
         return None
     counts = problem.shown(state.left[0])
     return _text(problem, state, counts) if mode == "ansi" else _picture(problem, state, counts)

@@ -36,7 +36,7 @@ class _Release(NamedTuple):
     final: float
 
 
-class SoftwareTestingEnv(KeepsSpec, gym.Env):  # type: ignore[misc]
+class SoftwareTestingEnv(KeepsSpec, gym.Env):
     """Spread a fixed number of tests over a program's modules, for the most reliable release.
 
     An action is the module to test, or m to release now if the problem allows that. A test finds each of the
@@ -180,16 +180,17 @@ class SoftwareTestingEnv(KeepsSpec, gym.Env):  # type: ignore[misc]
         if self.uniform_info:
             reliability, worst = self._deliver(self._expected())
             info.setdefault("defects", np.full(len(left), interface.UNKNOWN))
-            info.update(reliability=reliability, worst_profile=self._handed_out(worst))
+            info.update(reliability=float(reliability), worst_profile=self._handed_out(worst))
         return info
 
     def _handed_out(self, values: NDArray[Any]) -> NDArray[Any]:
         """A value for each module, as the caller gets it to keep."""
         return values.copy()
 
-    def _deliver(self, r: Floats) -> tuple[float, Floats]:
+    def _deliver(self, r: Floats) -> tuple[Floats, Floats]:
+        """The reliability, as a NumPy scalar, and the worst profile."""
         worst = self.problem.profile.worst(r[None])[0]
-        return float(np.einsum("i,i", worst, r)), worst
+        return np.einsum("i,i", worst, r), worst
 
     def _expected(self) -> Floats:
         """Each module's reliability, as far as the tester knows."""
@@ -211,14 +212,14 @@ class SoftwareTestingEnv(KeepsSpec, gym.Env):  # type: ignore[misc]
             logs = log_miss(problem.trigger_given(episode.rate)) if problem.hidden_rates else self._log_misses
             reliability, worst = self._deliver(np.exp(episode.left * logs))
             potentials = float(self._reward.midway(reliability)), float(self._reward.final(reliability))
-            self._releases[key] = _Release(reliability, worst, *potentials)
+            self._releases[key] = _Release(float(reliability), worst, *potentials)
         return self._releases[key]
 
     def action_masks(self) -> Bools:
         """The actions that would not just waste the period, as MaskablePPO wants them."""
         return self.problem.allowed(self._episode.budget)
 
-    def render(self) -> rendering.Frame:  # type: ignore[override]
+    def render(self) -> rendering.Frame:
         """The state as text or as an RGB array, by `render_mode`."""
         return rendering.render(self.render_mode, self.problem, self.state)
 

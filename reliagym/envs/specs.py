@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -47,8 +48,9 @@ class KeepsSpec:
             self._spec = spec and _as(StorableSpec, spec)
 
 
-def _as(cls: type[EnvSpec], spec: EnvSpec, **changes: object) -> EnvSpec:
-    return cls(**{f.name: getattr(spec, f.name) for f in dataclasses.fields(spec) if f.init} | changes)
+def _as(cls: type[EnvSpec], spec: EnvSpec, **changes: Any) -> EnvSpec:
+    arguments = {f.name: getattr(spec, f.name) for f in dataclasses.fields(spec) if f.init}
+    return cls(**arguments | changes)
 
 
 def _plain(value: object) -> object:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reliagym.envs.episodes import ALL, Rows
+from reliagym.envs.episodes import Rows, rows_of
 from reliagym.model import checks
 from reliagym.support.arrays import Bools, Floats
 
@@ -48,10 +48,9 @@ class OwnStreams(dict[int, np.random.Generator]):
 
     def split(self, shared: np.random.Generator, which: Bools) -> Iterator[tuple[np.random.Generator, Rows]]:
         """The chosen environments, by their generator."""
-        rows = which.nonzero()[0]
-        if self:
-            own = np.isin(rows, list(self))
-            yield from ((self[e], np.array([e])) for e in rows[own].tolist())
-            rows = rows[~own]
-        if len(rows):
-            yield shared, ALL if len(rows) == len(which) else rows
+        if own := [e for e in self if which[e]]:
+            yield from ((self[e], np.array([e])) for e in own)
+            which = which.copy()
+            which[own] = False
+        if isinstance(rows := rows_of(which), slice) or len(rows):
+            yield shared, rows

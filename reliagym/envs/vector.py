@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from reliagym.envs import interface, rendering, starts, streams
 from reliagym.envs.attributes import EachEnvironment
 from reliagym.envs.drawn import DrawnEpisodes, Prepared
-from reliagym.envs.episodes import ALL, Episodes, Rows
+from reliagym.envs.episodes import Episodes, rows_of
 from reliagym.envs.interface import FamilyLike, Info, RenderMode
 from reliagym.envs.potentials import potential_of
 from reliagym.envs.rewards import Reward, RewardName, make_reward
@@ -27,7 +27,7 @@ from reliagym.support.errors import ProblemError, show
 E = TypeVar("E", Episodes, DrawnEpisodes)
 
 
-class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # type: ignore[misc]
+class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):
     """Many environments in one set of arrays: what the three native vector environments share."""
 
     metadata = interface.METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -159,7 +159,7 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
 
     def _info(self, which: Bools) -> Info:
         episodes = self._episodes
-        info = {"found": episodes.found.copy(), "_found": which.copy()}
+        info: Info = {"found": episodes.found.copy(), "_found": which.copy()}
         if not self._hidden:
             info["defects"], info["_defects"] = episodes.left.astype(np.int64), which.copy()
         if self.uniform_info:
@@ -171,15 +171,16 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
 
     def _finish(self, ended: Bools, rewards: Floats, info: Info) -> None:
         """Add the last reward and the last entries of `info` for the episodes that have terminated."""
-        rows: Rows = ended.nonzero()[0]
-        if len(rows) == self.num_envs:  # type: ignore[arg-type]
-            rows = ALL
+        rows = rows_of(ended)
         reliability, worst = self._episodes.deliver(rows)
         rewards[rows] += self._reward.of(rows).final(reliability) - self._potential[rows]
-        final = {"reliability": reliability, "worst_profile": worst}
-        for key, values in (final | ({"defects": self._episodes.left[rows]} if self._hidden else {})).items():
+        final: Info = {"reliability": reliability, "worst_profile": worst}
+        if self._hidden:
+            final["defects"] = self._episodes.left[rows]
+        for key, values in final.items():
             if key not in info:
-                info[key], info[f"_{key}"] = np.zeros((len(ended), *values.shape[1:]), values.dtype), ended.copy()
+                info[key] = np.zeros((len(ended), *values.shape[1:]), values.dtype)
+                info[f"_{key}"] = ended.copy()
             info[key][rows] = values
 
     def _restart(self, which: Bools, start: Any = None) -> None:
@@ -216,9 +217,11 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):  # typ
 
     def render(self) -> tuple[rendering.Frame, ...] | None:  # type: ignore[override]
         """Each environment's state as text or as an RGB array, by `render_mode`."""
+        if self.render_mode is None:
+            gym.logger.warn(rendering.NO_MODE)
+            return None
         pairs = zip(self.get_attr("problem"), self.get_attr("state"), strict=True)
-        frames = tuple(rendering.render(self.render_mode, problem, state) for problem, state in pairs)
-        return frames if self.render_mode else None
+        return tuple(rendering.render(self.render_mode, problem, state) for problem, state in pairs)
 
     # What scoring needs, as in the single environment.
 

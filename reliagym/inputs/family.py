@@ -39,12 +39,14 @@ class Draws(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, slots: int) -> "Draws":
         m = len(problem.modules)
-        columns = problem.defects, problem.removal, *problem.profile.box
-        return cls(np.array([m]), np.array([problem.horizon]), *(np.pad(x, (0, slots - m))[None] for x in columns))
+        columns = np.zeros((4, 1, slots))
+        columns[:, 0, :m] = problem.defects, problem.removal, *problem.profile.box
+        return cls(np.array([m]), np.array([problem.horizon]), columns[0].astype(np.int64), *columns[1:])
 
     def problem(self, row: int, utility: Utility) -> Problem:
-        defects, detection, lower, upper = (column[row, : self.modules[row]] for column in self[2:])
-        return generator.assemble(int(self.horizon[row]), defects, detection, (lower, upper), utility)
+        present = row, slice(self.modules[row])
+        box = self.lower[present], self.upper[present]
+        return generator.assemble(int(self.horizon[row]), self.defects[present], self.detection[present], box, utility)
 
 
 @dataclass(frozen=True, init=False)
@@ -227,7 +229,7 @@ def draw(family: Family, rng: np.random.Generator, n: int) -> Draws:
     defects = rng.integers(*family.defects, shape, endpoint=True) * present
     detection = rng.uniform(*family.detection, shape) * present
     usage = rng.standard_exponential((generator.USAGE_SHAPE, *shape)).sum(axis=0) * present  # gamma, but sooner
-    box = generator.usage_box(usage / usage.sum(axis=1, keepdims=True), family.uncertainty)
+    box = generator.usage_box(usage / np.einsum("ni->n", usage)[:, None], family.uncertainty)
     return Draws(modules, horizon, defects, detection, *box)
 
 

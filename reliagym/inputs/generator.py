@@ -61,7 +61,7 @@ def random_problem(
 
 def usage_box(shares: Floats, uncertainty: float) -> tuple[Floats, Floats]:
     """The lowest and the highest that these shares can be."""
-    return shares * (1 - uncertainty), np.minimum(shares * (1 + uncertainty), 1)
+    return (shares * (1 - uncertainty), np.minimum(shares * (1 + uncertainty), 1)) if uncertainty else (shares, shares)
 
 
 def assemble(
