@@ -15,8 +15,6 @@ from reliagym.support.arrays import Bools, Floats, Ints
 
 SMALL_BATCH = 16  # up to this size, a batch is not worth the compiler's time
 
-_place = np.uint64  # as an index, it spares the compiler a check for counting from the end
-
 F = TypeVar("F", bound=Callable[..., object])
 
 
@@ -60,6 +58,11 @@ class Tests(NamedTuple):
     removed: Ints
 
 
+def _place(index: int) -> int:
+    """Compiled, this makes an index unsigned, which spares a check for counting from the end."""
+    return index
+
+
 def draw(tests: Tests, actions: Ints, luck: Floats) -> None:
     """`Episode.test` for each episode's action, whether or not the test will run.
 
@@ -69,7 +72,7 @@ def draw(tests: Tests, actions: Ints, luck: Floats) -> None:
     n, m, buckets = len(actions), len(fix), table.shape[1]
     own = 0 if len(first_row) == m else m
     for e in range(n):  # no branch here depends on the luck, so the processor overlaps the look-ups
-        i = min(actions[e], m - 1)
+        i = min(actions[e], m - 1)  # a release has no test, so any module will do
         row, x, bucket = first_row[_place(e * own + i)], left[_place(e * m + i)], int(luck[e] * buckets)
         found[e] = removed[e] = UNSURE if row == NO_ROWS else table[_place(row + x), _place(bucket)]
     for e in range(n):
@@ -93,7 +96,7 @@ def step(batch: Batch, rules: Rules, actions: Ints) -> int:
             found[e], removed[e], done[e] = 0, 0, True
             continue
         if charge[i] <= budget[e]:
-            cell, most = e * m + i, max(defects[i], 1)
+            cell, most = _place(e * m + i), max(defects[i], 1)
             left[cell] -= removed[e]
             if len(tests):
                 known[cell] -= found[e]
@@ -104,14 +107,14 @@ def step(batch: Batch, rules: Rules, actions: Ints) -> int:
                 if clock == 3 * m:
                     observation[row + 2 * m + i] = exposure[cell] / (most * longest)
             else:
-                observation[row + i * spacing] = left[cell] / most
+                observation[_place(row + i * spacing)] = left[cell] / most
             if first_budget:
                 budget[e] -= charge[i]
                 observation[row + clock + 1] = budget[e] / first_budget
         else:
             found[e] = removed[e] = 0
         period[e] += 1
-        observation[row + clock] = (horizon[e] - period[e]) / longest
+        observation[_place(row + clock)] = (horizon[e] - period[e]) / longest
         if period[e] == horizon[e] or budget[e] < least_charge:
             done[e] = True
             ended += 1
@@ -159,12 +162,13 @@ def copy_rows(targets: tuple[Ints, ...], rows: Ints, sources: tuple[Ints, ...], 
 def compiled(kernel: F) -> F:
     from reliagym.support.compiler import jit
 
-    _share_the_sampler()
+    _share_the_helpers()
     return jit(kernel)
 
 
 @cache
-def _share_the_sampler() -> None:
-    from numba.extending import register_jitable
+def _share_the_helpers() -> None:
+    from numba.extending import overload, register_jitable
 
     register_jitable(error_model="numpy")(binomial_quantile)
+    overload(_place)(lambda index: lambda index: np.uint64(index))

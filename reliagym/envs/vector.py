@@ -116,7 +116,8 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):
         actions = self._checked(actions)
         waiting = episodes.done.copy() if self._any_done else None
         luck = self.np_random.random(episodes.draws)
-        self._own_streams.overwrite(luck, episodes.done)
+        if self._own_streams:
+            self._own_streams.overwrite(luck, episodes.done)
         ended = episodes.advance(actions, luck)
         rewards = self._pay(actions)
         if self.max_episode_steps:
