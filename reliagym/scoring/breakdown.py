@@ -132,8 +132,8 @@ def breakdown(problem: ProblemOrEnv, policy: PolicyLike, *, top: int = 10, deter
         ledger = _Ledger(induction, top, level)
         for part, ledger.weight in parts:
             propagate(problem, part, watch=ledger.record)
-    if isinstance(played, Foreign) and (replacement := played.replacement()):
-        raise _not_exact(replacement)
+        if isinstance(played, Foreign) and (replacement := played.replacement()):
+            raise _not_exact(replacement)
     by_period = np.array([sum(losses.sum() for _, losses in period) for period in ledger.losses], float)
     total, unit = float(by_period.sum()), induction.grid.scale.unit(ledger.level)
     mistakes = [replace(x, loss=x.loss * unit, share=x.loss / total) for x in ledger.mistakes]

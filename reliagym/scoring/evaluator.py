@@ -181,9 +181,10 @@ class Evaluator:
         with lent(policy):
             outcome = self._outcome(policy, name)
             figures = self._figures(outcome)
+            replacement = policy.replacement() if isinstance(policy, Foreign) else None
+        if replacement is not None:
+            return self.measure(replacement, name)
         if isinstance(policy, Foreign):
-            if (replacement := policy.replacement()) is not None:
-                return self.measure(replacement, name)
             where = " through the environment" * isinstance(policy, InEnvironment)
             why = (f"The score is simulated{where}, because {policy.why_simulated}.",) * bool(policy.why_simulated)
             figures = figures._replace(notes=(*policy.notes, *why, *figures.notes))

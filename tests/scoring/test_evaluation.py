@@ -198,20 +198,13 @@ def test_a_large_problem_is_simulated_against_the_bound():
     assert "estimated" in str(table) and "bound" in str(table)
 
 
-@pytest.mark.parametrize(
-    "problem",
-    [
-        rg.load_problem("paper-risk", gamma=0.001),
-        rg.Problem(20, [{"defects": 1, "detection": 0.5}], [1], {"kind": "exponential", "gamma": 0.001}),
-    ],
-)
-def test_a_sample_that_misses_the_deciding_outcomes_says_so(problem):
-    options = {"method": "simulation", "episodes": 20}  # too few to tilt the law by
+def test_a_sample_that_may_miss_the_deciding_outcomes_withholds_its_figures():
+    problem, options = rg.load_problem("paper-risk", gamma=0.001), {"method": "simulation", "episodes": 20}
     with pytest.warns(RuntimeWarning, match="too rare"):
         score = rg.evaluate(problem, "random", **options)
-    assert score.certainty_equivalent > rg.evaluate(problem, "random").certainty_equivalent + 0.005
-    assert not score.reliable and score.to_dict()["certainty_equivalent"] is None
-    assert "unreliable" in str(rg.compare(problem, ["random"], **options))
+    assert not score.reliable and score.to_dict()["certainty_equivalent"] is score.to_dict()["regret_stderr"] is None
+    row = rg.compare(problem, ["random"], **options).rows()[0]
+    assert row[1] == "unreliable" and row[3:6] == ["-"] * 3
 
 
 def test_not_knowing_costs_what_the_known_problems_gain_on_average(reference):

@@ -23,8 +23,10 @@ from reliagym.support.errors import ProblemError
 from reliagym.support.progress import progress
 from reliagym.support.seeding import seeded_globals
 
-_CALLS, _STEPS = 2e4, 1.5e5  # of the agent and of the rows of a real environment; either takes some seconds
+_CALLS, _STEPS = 1e4, 1e5  # of the agent and of the rows of a real environment; either takes some seconds
 _FEWEST, _MOST = 100, 10_000  # episodes by default
+
+_NOT_NORMALIZED = "The agent was trained under VecNormalize, but was scored in an environment that has none."
 
 
 def adapt(
@@ -80,7 +82,7 @@ def _settle_statistics(agent: Agent, model: Any, stack: Stack | None) -> Iterato
         if stack is not None and statistics.norm_obs:
             yield "The environment has no VecNormalize, so the statistics that came with the agent were applied."
     elif statistics.norm_obs:
-        yield "The agent was trained under VecNormalize, but was scored in an environment that has none."
+        yield _NOT_NORMALIZED
 
 
 def _guesses(agent: Agent, model: Any, bare: Bare, stack: Stack | None) -> Iterator[str]:
@@ -92,6 +94,8 @@ def _guesses(agent: Agent, model: Any, bare: Bare, stack: Stack | None) -> Itera
                 "ActionMasker, give its environment in place of the problem."
             )
     elif stack.effect is Effect.NOTHING and not stack.has_own_masks:
+        if evidence.lost_its_statistics(model) and not stack.normalizers:
+            yield _NOT_NORMALIZED
         try:
             evidence.doubts(model, bare, agent.statistics is not None or bool(stack.normalizers))
         except ProblemError as error:  # the user chose this environment, so it stands

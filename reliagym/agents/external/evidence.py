@@ -56,6 +56,13 @@ def saw_raw(model: Any, bare: Bare | None = None) -> bool | None:
     return all(np.float32(Fraction(x).limit_denominator(_DENOMINATOR)) == x for x in seen[0].ravel().tolist())
 
 
+def lost_its_statistics(model: Any) -> bool:
+    """Loading a model into an environment clears its last observations, but not this sign of VecNormalize."""
+    if not is_from(model, "stable_baselines3", "OnPolicyAlgorithm") or model.get_vec_normalize_env() is not None:
+        return False
+    return model._last_obs is None and model._last_original_obs is not None
+
+
 def is_outside_its_space(model: Any) -> bool:
     return not all(map(model.observation_space.contains, model._last_obs.astype(np.float32)))
 

@@ -123,7 +123,7 @@ def _put_entries(container: Any, entries: list[Any]) -> None:
 
 
 def _put_array(array: Any, values: Any) -> None:
-    with suppress(ValueError):  # read-only, so it has not changed
+    with suppress(ValueError, RuntimeError):  # read-only, so it has not changed
         array[...] = values
 
 

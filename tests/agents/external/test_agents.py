@@ -161,6 +161,7 @@ def test_missing_statistics_are_refused_in_every_form(tmp_path):
         with pytest.raises(rg.ProblemError, match="statistics are missing"):
             rg.evaluate(PROBLEM, agent)
         assert rg.evaluate(model.env, agent) == expected
+    assert "trained under VecNormalize" in rg.evaluate(PROBLEM, A2C.load(path, make())).notes[0]
     orphan = A2C.load(path).policy
     gc.collect()
     with pytest.warns(rg.InputNote, match="no sign of what it observed"):

@@ -157,6 +157,22 @@ def test_wrappers_that_remember_or_are_random_are_simulated_and_left_as_they_wer
             call(env, act)
 
 
+def test_a_wrapper_that_changes_only_after_the_first_replay_is_caught_by_the_second():
+    class Tiring(gym.ObservationWrapper):
+        calls = 0
+
+        def observation(self, observation):
+            self.calls += 1
+            return observation * (self.calls < 400)
+
+    assert not rg.evaluate(Tiring(make()), most_left, episodes=20).exact
+
+
+def test_our_own_wrapper_changes_no_score():
+    env = rg.RegretInfo(Emptied(wrappers.RecordEpisodeStatistics(make(max_episode_steps=6))))
+    assert rg.evaluate(wrappers.FlattenObservation(env), most_left) == rg.evaluate(PROBLEM, most_left)
+
+
 def test_statistics_in_a_closure_are_put_back():
     total, count = np.zeros(4), 0
 
