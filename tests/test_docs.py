@@ -46,8 +46,17 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readmes_table_is_what_compare_prints(cli):
-    [table] = [text for _, text in blocks(PAGES[0]) if text.startswith("Optimum")]
-    assert table == cli("compare", "tomcat5").out
+    [table] = [text for _, text in blocks(PAGES[0]) if text.startswith("policy")]
+    names = [line.split()[0] for line in table.splitlines()[2:]]
+    assert table in cli("compare", "four-modules", *(f"--policy={name}" for name in names)).out
+
+
+def test_the_site_builds_with_no_warning_and_has_the_reference(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
+    assert "adversary" in (tmp_path / "reference/api.html").read_text(encoding="utf-8")
+    assert "--backtest" in (tmp_path / "reference/commands.html").read_text(encoding="utf-8")
 
 
 def test_the_comparison_example_runs():
