@@ -91,9 +91,8 @@ def rollout(problem: Problem, policy: Policy, episodes: int, seed: int) -> Rollo
     """Quiet scores for telling good policies apart: each return less its luck, tilted under an exponential utility."""
     utility = problem.utility
     tilted = isinstance(utility, Exponential) and not problem.delay_cost
-    layout, penalty = penalties.usual(
-        problem, penalties.bearable(problem, utility.aversion(0.5)) if tilted else 0.0, True
-    )
+    aversion = penalties.bearable(problem, utility.aversion(0.5)) if tilted else 0.0
+    layout, penalty = penalties.usual(problem, aversion, True, 0)
     played = play(policy, Paths(layout, episodes, seed, penalty if tilted else None))
     luck, delivered = played.luck([penalty])[0].sum(axis=1), problem.profile.reliability(played.reliabilities)
     if tilted:

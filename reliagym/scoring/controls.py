@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reliagym.support.arrays import TINY, Floats
+from reliagym.support.arrays import Floats
 
 FEWEST_EPISODES = 20  # below this, fitting a few slopes adds more noise than they take out
 _ASTRAY = 4.0  # standard errors from 0, past which a control's mean shows that the sample missed something rare
-_COLLINEAR = 1e-7  # relative size of a direction in which controls differ by rounding alone
 _MOST_LEVERAGE = 0.9  # past this, one episode would decide a slope
 
 
@@ -17,13 +16,16 @@ class Quieted(NamedTuple):
     missed: float  # how far the controls that went astray, if they explain most of the noise, would move the mean
 
 
-def quieted(terms: Floats, controls: Floats) -> Quieted:
-    """Take out of each episode's term what its controls, a row, predict from all the other episodes."""
+def quieted(terms: Floats, controls: Floats, ridge: float) -> Quieted:
+    """Take out of each episode's term what its controls, a row, predict from all the other episodes.
+
+    A control that has barely moved could fit a few episodes with a huge slope, and be wrong by as much in an
+    episode that was not drawn. So slopes are shrunk, as if each control had once moved by `ridge` to no effect.
+    """
     n, noise, means = len(terms), terms - terms.mean(), controls.mean(axis=0)
-    sizes = np.maximum(np.abs(controls).max(axis=0, initial=0), TINY)
-    axes, lengths, turns = np.linalg.svd((controls - means) / sizes, full_matrices=False)
-    real = lengths > _COLLINEAR * np.sqrt(n)
-    axes, offsets = axes[:, real], (turns @ (means / sizes))[real] / lengths[real]
+    axes, lengths, turns = np.linalg.svd(controls - means, full_matrices=False)
+    padded = np.hypot(lengths, ridge)
+    axes, offsets = axes * lengths / padded, turns @ means / padded
     slopes, astray = noise @ axes, np.abs(offsets) * n > _ASTRAY
     telling = slopes[astray] @ slopes[astray] > noise @ noise / 2
     missed = abs(float(slopes[astray] @ offsets[astray])) if telling else 0.0

@@ -38,6 +38,7 @@ RARE_OUTCOMES = (
 _STEEP = 0.75  # aversion × the widest that reliability can scatter; below it, losses are nearly normal
 _SKEWED = 25  # Cochran's rule: a normal error needs this many episodes for each unit of squared skewness
 _REFUTED = 3.0  # standard errors by which one sample must find more loss than another to overrule it
+_ROUNDING = 1e-10  # a luck below this may be only rounding, whose mean is not 0
 _LARGEST_EXPONENT = 30.0  # of a control that is a product, past which single episodes would swamp it
 
 
@@ -120,7 +121,7 @@ class _Estimator:
         """These episodes, with each module's reliability moved by the mean luck that it had in them."""
         r = self.sample.reliabilities[half]
         if self.controlled:
-            luck = self._luck[1, half]
+            luck = self._luck[-1, half]
             spread = luck - luck.mean(axis=0)
             slopes = (spread * r).sum(axis=0) / np.maximum((spread**2).sum(axis=0), TINY)
             r = r - np.clip(slopes, 0, 1) * luck.mean(axis=0)
@@ -141,12 +142,10 @@ class _Estimator:
 
     @cached_property
     def _luck(self) -> Floats:
-        """(2, episodes, modules): as a good tester values it, and in reliability as this policy's habits do."""
-        ones, usual = (
-            np.ones(len(self.layout.sizes)),
-            penalties.usual_for(self.layout, 0.0, self.adaptive, self.played.informed),
-        )
-        return self._by_halves([[usual, self._habits(half, Payoff(ones, ones))] for half in (0, 1)])
+        """(3, episodes, modules): as good testers value it at two prices, and in reliability as this policy would."""
+        layout, ones = self.layout, np.ones(len(self.layout.sizes))
+        good = [penalties.usual_for(layout, 0.0, self.adaptive, self.played.informed, steps) for steps in (0, 2)]
+        return self._by_halves([[*good, self._habits(half, Payoff(ones, ones))] for half in (0, 1)])
 
     @cached_property
     def _tilts(self) -> list[list[Penalty]]:
@@ -158,11 +157,15 @@ class _Estimator:
 
     @cached_property
     def _controls(self) -> Floats:
-        usual, habits = self._luck
-        columns = [usual.sum(axis=1), np.where(self.second, habits @ self.shares[1], habits @ self.shares[0])]
+        *good, habits = self._luck
+        columns = [*np.sum(good, axis=2), np.where(self.second, habits @ self.shares[1], habits @ self.shares[0])]
         if self.aversion:  # exp(−aversion · luck) has mean 1, and follows the utility's curve
             exponents = -self._tilts[0][0].aversion * self._by_halves(self._tilts).sum(axis=2)
-            columns += [np.expm1(each) for each in exponents if each.max() < _LARGEST_EXPONENT]
+            columns += [
+                np.expm1(each) * max(1 / self.aversion, self._one_defect)
+                for each in exponents
+                if each.max() < _LARGEST_EXPONENT
+            ]
         return np.column_stack(columns)
 
     def _quiet(self, terms: Floats, unseen: float) -> tuple[Floats, float, float]:
@@ -172,8 +175,8 @@ class _Estimator:
         unless that is below `unseen`.
         """
         plain, missed = _error(terms), 0.0
-        if self.controlled and plain:
-            quiet, missed = quieted(terms, self._controls)
+        if self.controlled and plain and self._one_defect:
+            quiet, missed = quieted(terms, self._controls, max(self._one_defect, _ROUNDING))
             extra = math.hypot(unseen, _for_skewness(quiet))
             if math.hypot(_error(quiet), extra) < plain and terms.min() <= quiet.mean() <= terms.max():
                 return quiet, extra, missed

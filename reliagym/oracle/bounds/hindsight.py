@@ -5,6 +5,7 @@ optimum. This is the information relaxation of Brown, Smith and Sun (Operations 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,35 +18,70 @@ from reliagym.oracle.bounds.paths import Layout, Paths, batches, luck_along
 from reliagym.oracle.bounds.prices import concave_cover
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.tables import Penalty, Trails
+from reliagym.oracle.caching import remembered
 from reliagym.oracle.exact.scale import LossScale, scale_for
 from reliagym.support.arrays import TINY, Floats, Ints
 from reliagym.support.progress import progress
 
 _WORK = 10**7  # items of knapsacks, by default: about a second
 _PATIENCE = 20  # times that, if the user names the episodes
-_EPISODES = (50, 10_000)  # the fewest that give an honest error, and the most by default
+_FEWEST_EPISODES, _MOST_EPISODES = 50, 10_000  # that give an honest error, and by default
+_TUNED_MODULES, _TUNED_WORK = 64, 10**8  # with more modules tuning gains little, and with more work it is slow
+_PILOT_SEED, _PILOT_EPISODES = 2**70, 500  # a seed that nobody types
+_TRIALS, _STRIDES = 16, 4  # about how many penalties are tried, and the most steps in one direction
 _BUCKETS = 2**13  # of load, on either side of the relaxed solution
 _FINENESS = 4  # buckets to a period's load, where a budget makes loads uneven
+_ALL_BUDGET = 1 - 1e-6  # a blend above this says that the horizon does not bind
 _ROUNDS = 6  # of the search for an episode's own profile and slope
 _STEP = 1e-5  # of the chord that stands for a tangent
 
 
 def sampled_bound(problem: Problem, adaptive: bool, episodes: int | None, seed: int) -> Mean | None:
     """None where a module is too large for a penalty, or an episode too dear."""
-    hindsight, utility = Hindsight(problem, adaptive), problem.utility
-    if not hindsight.layout.tabled.all():
+    hindsight = Hindsight(problem, adaptive)
+    affordable = _WORK / hindsight.work
+    count = int(min(affordable, _MOST_EPISODES) if episodes is None else min(episodes, _PATIENCE * affordable))
+    if count < _FEWEST_EPISODES or not hindsight.layout.tabled.all():
         return None
-    tilted = isinstance(utility, Exponential) and not problem.delay_cost
-    aversions = [penalties.bearable(problem, utility.aversion(0.5))] if tilted else []
-    aversions += [0.0] * bool(not tilted or hindsight.learning.any())
-    choices = [penalties.usual(problem, aversion, adaptive)[1] for aversion in aversions]
-    affordable = _WORK / hindsight.work(choices[-1])
-    count = int(min(affordable, _EPISODES[1]) if episodes is None else min(episodes, _PATIENCE * affordable))
-    if count < _EPISODES[0]:
-        return None
-    if len(choices) > 1:  # on another sample, since the least of two means is biased
-        choices.sort(key=lambda penalty: hindsight.mean(penalty, max(count // 10, _EPISODES[0]), seed + 1).scaled_value)
-    return hindsight.mean(choices[0], count, seed)
+    return hindsight.mean(_tuned(problem, adaptive), count, seed)
+
+
+@remembered(8)
+def _tuned(problem: Problem, adaptive: bool) -> Penalty:
+    """The penalty with the lowest bound on a pilot sample. A choice on the sample that counts would bias it."""
+    hindsight = Hindsight(problem, adaptive)
+    aversions = [penalties.bearable(problem, problem.utility.aversion(0.5))] * hindsight.tilts
+    aversions += [0.0] * bool(not hindsight.tilts or hindsight.learning.any())
+    pilot = int(np.clip(_WORK / hindsight.work / _TRIALS, _FEWEST_EPISODES, _PILOT_EPISODES))
+    worth_tuning = len(hindsight.caps) <= _TUNED_MODULES and relax(problem)[0].work <= _TUNED_WORK
+    if len(aversions) == 1 and not worth_tuning:
+        return penalties.usual(problem, aversions[0], adaptive, 0)[1]
+
+    def trial(aversion: float, steps: Floats) -> _Trial:
+        terms = penalties.usual_terms(problem, aversion, adaptive).moved(steps)
+        penalty = penalties.of_stopping(hindsight.layout, terms, learning=True)
+        return _Trial(hindsight.mean(penalty, pilot, _PILOT_SEED).scaled_value, steps, penalty)
+
+    with progress("Tuning the penalty", 1):
+        best = min((trial(aversion, np.zeros(4)) for aversion in aversions), key=lambda one: one.bound)
+        price, level, blur, spread = np.eye(4)
+        moves = [level, price, blur, spread, level / 2, price / 2] if hindsight.ranges else [price, spread, price / 2]
+        for move in moves if worth_tuning else ():
+            for way in (move, -move):
+                before = best
+                for _ in range(_STRIDES):
+                    if (further := trial(best.penalty.aversion, best.steps + way)).bound >= best.bound:
+                        break
+                    best = further
+                if best is not before:
+                    break
+    return best.penalty
+
+
+class _Trial(NamedTuple):
+    bound: float
+    steps: Floats
+    penalty: Penalty
 
 
 class Hindsight:
@@ -57,15 +93,17 @@ class Hindsight:
         self.learning = relaxation.depths * relaxation.learns
         self.responds = adaptive and not problem.profile.known
         self.ranges = self.responds and isinstance(problem.profile, Interval)
+        self.tilts = isinstance(problem.utility, Exponential) and not problem.delay_cost
         self.cover = concave_cover(problem.utility)
         self.caps = problem.most_tests() * (problem.removal > 0)
         lives = (1 + np.log(problem.defects + 1)) / np.maximum(problem.removal, TINY)  # until no defect is left
         self.items = float(np.minimum(np.maximum(lives, self.learning), self.caps).sum()) + len(lives)
 
-    def work(self, penalty: Penalty) -> float:
-        """Of one episode. The search over levels solves some twenty knapsacks, from good guesses."""
-        solves = self.rounds(penalty) * sum(1 if (loads == 1).all() else _FINENESS / 2 for loads, _ in self._limits())
-        return self.items * (1 + solves * (7 if self.ranges else 1)) / 2
+    @property
+    def work(self) -> float:
+        """Of one episode. Drawing it is like one knapsack, and the search over levels like seven."""
+        solves = sum(1 if (loads == 1).all() else _FINENESS / 2 for loads, _ in self._limits())
+        return self.items * (1 + solves * self._rounds(self.tilts) * (7 if self.ranges else 1)) / 2
 
     def mean(self, penalty: Penalty, episodes: int, seed: int) -> Mean:
         """Of the most that each episode can give. A penalty with an aversion also tilts the law."""
@@ -94,7 +132,7 @@ class Hindsight:
         if problem.delay_cost:
             charges += problem.delay_cost * (np.arange(len(r)) - np.repeat(trails.starts[:-1], np.diff(trails.starts)))
         profiles, touch, best = np.tile(relaxed.profile, (n, 1)), np.full(n, usual), np.full(n, np.inf)
-        for k in range(self.rounds(penalty)):
+        for k in range(self._rounds(bool(penalty.aversion))):
             base, slope = _tangent(utility, touch)
             ends = problem.profile.box if self.ranges else (profiles, profiles)
             lower, upper = (slope[:, None] * end for end in ends)
@@ -108,15 +146,15 @@ class Hindsight:
             profiles += (worst - profiles) / (k + 2)
         return best
 
-    def rounds(self, penalty: Penalty) -> int:
+    def _rounds(self, tilted: bool) -> int:
         if self.responds and not self.ranges:
             return _ROUNDS
-        return 1 if penalty.aversion or isinstance(self.problem.utility, Linear) else 3
+        return 1 if tilted or isinstance(self.problem.utility, Linear) else _ROUNDS // 2
 
     def _limits(self) -> Iterator[tuple[Floats, float]]:
         """Loads and their room. A way that keeps to the horizon and to the budget keeps to any blend of the two."""
         problem, relaxed = self.problem, self.relaxed
-        if relaxed.blend < 1 - 1e-6:
+        if relaxed.blend < _ALL_BUDGET:
             yield np.ones(len(self.caps)), float(problem.horizon)
         if relaxed.blend > 0:
             yield relaxed.load, relaxed.room
@@ -124,10 +162,12 @@ class Hindsight:
 
 def _tangent(utility: Utility, touch: Floats) -> tuple[Floats, Floats]:
     """The height at 0 and the slope of a line above a concave utility: a short chord, lifted by twice its sag."""
+    if isinstance(utility, Linear):
+        return np.zeros_like(touch), np.ones_like(touch)
     middle = np.clip(touch, _STEP, 1 - _STEP)
     before, at, after = (utility(middle + step) for step in (-_STEP, 0, _STEP))
-    slope = np.ones_like(middle) if isinstance(utility, Linear) else (after - before) / (2 * _STEP)
-    return 2 * at - (before + after) / 2 - slope * middle, slope
+    slope, rounding = (after - before) / (2 * _STEP), np.spacing(np.abs(at)) / _STEP
+    return 2 * at - (before + after) / 2 - slope * middle + rounding, slope
 
 
 def _solve(

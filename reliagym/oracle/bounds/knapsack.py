@@ -10,6 +10,8 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.compiler import jit
 
 _PRICE_ROUNDS = 10  # past a few, the exact search makes up for the rest more cheaply
+_LEAST_PRICE = 1e-15  # where a search that began at 0 goes on
+_ROUNDING = 1e-9  # of a load, which must not rule out a way that just fits
 _NARROWEST = 2.0**-7  # range of levels; the slack that is left falls with its square
 
 
@@ -18,7 +20,7 @@ def _relaxed(values: Floats, starts: Ints, loads: Floats, price: float, taken: I
     """Take each module's best item at this price. Returns their value and their load."""
     total = used = 0.0
     for i in range(len(loads)):
-        best, pick, charge, paid = -np.inf, 0, price * loads[i], 0.0
+        best, pick, charge, paid = -np.inf, starts[i], price * loads[i], 0.0
         for j in range(starts[i], starts[i + 1]):
             if values[j] - paid > best:
                 best, pick = values[j] - paid, j
@@ -33,7 +35,7 @@ def _relaxed(values: Floats, starts: Ints, loads: Floats, price: float, taken: I
 def _clearing_price(values: Floats, starts: Ints, loads: Floats, room: float, price: float, taken: Ints) -> float:
     """A low price at which the best items fit, searched from this one. They are left in `taken`."""
     low_value = low_used = high = high_value = high_used = -1.0
-    factor, rounds = 1.1, 0
+    factor, rounds = 1.1, 0  # squared at each step, until the price is bracketed
     while high < 0 or rounds < _PRICE_ROUNDS:
         value, used = _relaxed(values, starts, loads, price, taken)
         rounds += 1
@@ -45,7 +47,7 @@ def _clearing_price(values: Floats, starts: Ints, loads: Floats, room: float, pr
             settled, high, high_value, high_used = used == high_used, price, value, used
         factor *= factor
         if high < 0:
-            price = max(price * factor, 1e-15)
+            price = max(price * factor, _LEAST_PRICE)
         elif low_used < 0:
             price = price / factor if rounds < _PRICE_ROUNDS // 2 else 0.0
         elif settled:
@@ -85,11 +87,11 @@ def _most(
                 continue
             for b in range(low, high + 1):
                 loss, shift = losses[b] + cost, shifts[b] + move
-                if loss <= least and shift <= room:
+                if loss <= least and shift <= room + _ROUNDING:
                     c = middle + int(np.floor(shift * density + 0.5))
                     new_losses[c], new_shifts[c] = min(new_losses[c], loss), min(new_shifts[c], shift)
                     first, last = min(first, c), max(last, c)
-                    if shift <= spare + 1e-9:  # rounding must not rule out a way that just fits
+                    if shift <= spare + _ROUNDING:
                         least = min(least, loss + price * max(spare - shift, 0.0))
         for b in range(low, high + 1):
             losses[b] = shifts[b] = np.inf

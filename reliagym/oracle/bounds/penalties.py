@@ -27,7 +27,10 @@ from reliagym.support.arrays import Floats, Ints, log
 
 _MOST_ENTRIES, _MOST_WORK = 2**21, 2 * 10**8  # of the layers of one penalty: in its tables, and in kernel entries
 _LARGEST_EXPONENT = 600.0  # past this, chances that underflow would count
-_CURVATURE_STEP = 0.01
+_CURVATURE_STEP = 0.01  # of the difference that stands for U″
+_FAIR_STEPS = np.array([0.2, 0.06, 0.7, 1.0])  # the level's is in reliability, and the others are logarithms
+_DEARER = np.array([1.0, 1.0, 0.0, 0.0])  # the way in which good terms most often differ from the proven bound's
+_BLUR, _SPREAD = 0.3, 0.2  # with one module; the end of an episode scatters less by the root of their number
 _NORMAL = np.array([-1.53, -0.89, -0.49, -0.16, 0.16, 0.49, 0.89, 1.53])  # the middles of eight equal slices
 
 Layers = Callable[[Ints, Floats, Floats], Floats]  # modules, kernels, reliabilities → V as (arms, defects, layers)
@@ -41,6 +44,13 @@ class Terms:
     prices: Floats  # of a test, by module
     spread: float  # V is a mean over prices whose logarithms scatter by this much, as the final price is random
 
+    def moved(self, steps: Floats) -> "Terms":
+        """With the price, the level, the blur and the spread moved by these numbers of a fair step in each."""
+        price, level, blur, spread = steps * _FAIR_STEPS
+        level = float(np.clip(self.payoff.level + level, 0, 1))
+        payoff = replace(self.payoff, level=level, blur=self.payoff.blur * math.exp(blur))
+        return Terms(payoff, self.prices * math.exp(price), self.spread * math.exp(spread))
+
 
 @remembered(16)
 def usual_terms(problem: Problem, aversion: float, adaptive: bool) -> Terms:
@@ -51,18 +61,22 @@ def usual_terms(problem: Problem, aversion: float, adaptive: bool) -> Terms:
         prices = averse_ceiling(problem, aversion)[1] * relaxed.load
     if adaptive and isinstance(problem.profile, Interval) and not problem.profile.known:
         (lower, upper), (level, scarcity, _) = problem.profile.box, survey(problem)[0]
-        payoff = Payoff(upper, lower, level, 0.3 * blur, aversion)
+        payoff = Payoff(upper, lower, level, _BLUR * blur, aversion)
         prices = prices if aversion else relaxed.delay + scarcity * relaxed.load
-    return Terms(payoff, prices, 0.2 * blur)
+    return Terms(payoff, prices, _SPREAD * blur)
 
 
-def of_stopping(layout: Layout, terms: Terms, learning: Ints | None = None) -> Penalty:
+def of_stopping(layout: Layout, terms: Terms, learning: bool) -> Penalty:
     """V of a tester who stops each module at the right time.
 
-    She is told the truth, except in modules whose count she learns for as many tests as `learning` gives.
+    She is told the truth. With `learning` she learns from the finds instead, where the relaxation does; but a tilt
+    draws the truth first, so it cannot wait for them.
     """
     payoff, prices = terms.payoff, terms.prices[:, None] * np.exp(terms.spread * _NORMAL)
-    depths = np.zeros(len(prices), int) if learning is None else learning * layout.tabled
+    depths = np.zeros(len(prices), int)
+    if learning and not payoff.aversion:
+        relaxation = relax(layout.problem)[0]
+        depths = relaxation.depths * relaxation.learns * layout.tabled
 
     def layers(modules: Ints, kernel: Floats, r: Floats) -> Floats:
         stop = payoff(modules, r)
@@ -134,18 +148,17 @@ def _tabulate(layout: Layout, count: int, aversion: float, layers: Layers) -> Pe
 
 
 @remembered(8)
-def usual(problem: Problem, aversion: float, adaptive: bool) -> tuple[Layout, Penalty]:
-    """The penalty of the usual terms, from the beginning. A tilt cannot follow the finds, so it is told the truth."""
-    layout, relaxation = Layout(problem), relax(problem)[0]
-    learning = None if aversion else relaxation.depths * relaxation.learns
-    return layout, of_stopping(layout, usual_terms(problem, aversion, adaptive), learning)
+def usual(problem: Problem, aversion: float, adaptive: bool, steps: float = 0.0) -> tuple[Layout, Penalty]:
+    """The penalty of the usual terms, from the beginning, with the price and the level moved by `steps`."""
+    layout, terms = Layout(problem), usual_terms(problem, aversion, adaptive).moved(steps * _DEARER)
+    return layout, of_stopping(layout, terms, learning=True)
 
 
-def usual_for(layout: Layout, aversion: float, adaptive: bool, informed: bool) -> Penalty:
+def usual_for(layout: Layout, aversion: float, adaptive: bool, informed: bool, steps: float = 0.0) -> Penalty:
     """`usual`, from any state. To an `informed` policy the truth is no luck, so V must not wait for the finds."""
     if (rest := _rest(layout)) is layout.problem and not (informed and rest.hidden):
-        return usual(rest, aversion, adaptive)[1]
-    return of_stopping(layout, usual_terms(rest, aversion, adaptive))
+        return usual(rest, aversion, adaptive, steps)[1]
+    return of_stopping(layout, usual_terms(rest, aversion, adaptive).moved(steps * _DEARER), learning=False)
 
 
 def usual_reliability(layout: Layout) -> float:

@@ -75,7 +75,7 @@ def concave_cover(utility: Utility) -> Utility:
 
 
 @dataclass(frozen=True)
-class Prices:
+class DualPoint:
     """A point of the search. Prices are in reliability."""
 
     profile: Floats
@@ -110,7 +110,7 @@ class Market:
         scale = 0.0 if problem.budget is None else problem.horizon / max(budget, 1)
         self.costs, self.budget = problem.costs * scale, budget * scale
 
-    def search(self) -> Prices:
+    def search(self) -> DualPoint:
         """The best profile and prices."""
         profile = self.problem.profile
         best = self.settle(profile.nominal, 16)
@@ -124,7 +124,7 @@ class Market:
             best = min(best, point, key=_value)
         return best
 
-    def _level_out(self, point: Prices) -> Floats:
+    def _level_out(self, point: DualPoint) -> Floats:
         """The best profile within intervals: upper shares below some level of reliability, lower above it."""
         frontier, (lower, upper) = self.frontier, self.problem.profile.box
         owners, rows = np.tile(frontier.owners, 2), np.arange(len(lower))
@@ -145,7 +145,7 @@ class Market:
             low, high, short, ample = (level, high, p, ample) if p.sum() < 1 else (low, level, short, p)
         return short + (ample - short) * np.clip((1 - short.sum()) / max((ample - short).sum(), 1e-300), 0, 1)
 
-    def _descend(self, point: Prices) -> Prices:
+    def _descend(self, point: DualPoint) -> DualPoint:
         """Frank and Wolfe's method, whose linear step is the worst profile."""
         profile, best = self.problem.profile, point
         mean = point.reliabilities
@@ -157,27 +157,27 @@ class Market:
             best = min(best, point, key=_value)
         return min(best, self.settle(best.profile, 20), key=_value)
 
-    def settle(self, p: Floats, steps: int) -> Prices:
+    def settle(self, p: Floats, steps: int) -> DualPoint:
         """The best prices for one profile."""
         cost = self.problem.delay_cost
         if not cost or isinstance(self.utility, Linear):
             return self._share(p, cost, steps)
 
-        def at(level: float) -> tuple[Prices, float]:
+        def at(level: float) -> tuple[DualPoint, float]:
             point = self._share(p, min(cost / max(self.utility.slope(level), 1e-300), 2.0), min(steps, 16))
             return point, float(p @ point.reliabilities) - level
 
         return _bisect(at, min(steps, 24))
 
-    def _share(self, p: Floats, delay: float, steps: int) -> Prices:
-        def at(blend: float) -> tuple[Prices, float]:
+    def _share(self, p: Floats, delay: float, steps: int) -> DualPoint:
+        def at(blend: float) -> tuple[DualPoint, float]:
             point = self.clear(p, delay, blend * (1 - 1e-12))
             overspent = float(point.tests @ self.costs) - self.budget
             return point, max(overspent, 0) - max(point.tests.sum() - self.problem.horizon, 0)
 
         return self.clear(p, delay, 0.0) if self.problem.budget is None else _bisect(at, steps)
 
-    def clear(self, p: Floats, delay: float, blend: float) -> Prices:
+    def clear(self, p: Floats, delay: float, blend: float) -> DualPoint:
         """The price at which the tests bought just meet one blend of the two limits."""
         frontier, horizon, m = self.frontier, self.problem.horizon, len(p)
         load = 1 - blend + blend * self.costs
@@ -199,7 +199,7 @@ class Market:
         ceiling = float(base + slope * horizon)
         value = best_release(self.problem, self.utility, base, slope) if self.problem.delay_cost else ceiling
         reliabilities = frontier.values[:, 0] + gains
-        return Prices(p, delay, scarcity, load, blend, limit, tests, reliabilities, ceiling, value)
+        return DualPoint(p, delay, scarcity, load, blend, limit, tests, reliabilities, ceiling, value)
 
 
 def best_release(problem: Problem, utility: Utility, base: float, slope: float) -> float:
@@ -213,11 +213,11 @@ def best_release(problem: Problem, utility: Utility, base: float, slope: float) 
     return float(values[k])
 
 
-def _value(point: Prices) -> float:
+def _value(point: DualPoint) -> float:
     return point.value
 
 
-def _bisect(at: Callable[[float], tuple[Prices, float]], steps: int) -> Prices:
+def _bisect(at: Callable[[float], tuple[DualPoint, float]], steps: int) -> DualPoint:
     """The best point met on the way to where the second result, which falls over [0, 1], changes sign."""
     low, high = 0.0, 1.0
     points = []

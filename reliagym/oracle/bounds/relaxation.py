@@ -8,7 +8,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.reliability import module_reliability
 from reliagym.oracle.bounds import closed_forms, stopping
-from reliagym.oracle.bounds.prices import Frontier, Market, Prices
+from reliagym.oracle.bounds.prices import DualPoint, Frontier, Market
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.caching import remembered
 from reliagym.support.arrays import Bools, Floats, Ints
@@ -121,7 +121,7 @@ class Relaxation:
 
 
 @remembered(16)
-def relax(problem: Problem) -> tuple[Relaxation, Prices]:
+def relax(problem: Problem) -> tuple[Relaxation, DualPoint]:
     """The stopping problems, and the profile and prices that bound the risk-neutral value most tightly."""
     relaxation, ones = Relaxation(problem), np.ones(len(problem.modules))
     payoff = Payoff(ones, ones)

@@ -13,11 +13,13 @@ from reliagym.model.utilities import Exponential, Utility
 from reliagym.oracle.bounds.estimates import Mean
 from reliagym.oracle.bounds.hindsight import sampled_bound
 from reliagym.oracle.bounds.levels import level_bound
+from reliagym.oracle.bounds.penalties import osculating
 from reliagym.oracle.bounds.prices import best_release, concave_cover
 from reliagym.oracle.bounds.relaxation import averse_ceiling, relax
 from reliagym.oracle.caching import one_computation, remembered
 from reliagym.oracle.exact.scale import LossScale, scale_for
 from reliagym.oracle.optimum import ADVERSARIES
+from reliagym.support.arrays import TINY
 from reliagym.support.errors import ProblemError
 from reliagym.support.progress import progress
 
@@ -25,6 +27,9 @@ BoundMethod = Literal["proven", "sampled"]
 
 _ROUNDING = 1e-12  # added, so that a bound that is tight does not round to below the optimum
 _CLEARLY = 2.0  # standard errors by which the sampled bound must be the tighter to be used
+_STEEP, _STEEPEST = 5.0, 700.0  # aversions: below, a tangent is as good; above, exponentials overflow
+_GENTLER = 0.999  # so that a twin of an exponential utility lies clearly above it, away from where they touch
+_GRID = 2**16 + 1
 _MOST_CELLS = 10**8  # episodes × modules
 
 
@@ -112,10 +117,32 @@ def ceiling(problem: Problem, adversary: str, episodes: int | None, seed: int) -
         proven = _proven(problem, adversary == "adaptive")
         advance()
         sampled = sampled_bound(problem, adversary == "adaptive", episodes, seed)
-    if sampled is None or sampled.value + _CLEARLY * sampled.stderr > proven.value:
-        return proven
-    highest = sampled.certainty_equivalent + _CLEARLY * sampled.certainty_equivalent_stderr
-    return Ceiling(**vars(sampled)) if highest < proven.certainty_equivalent else proven
+        by_twin = _by_twin(problem, adversary, episodes, seed)
+
+    def highest(one: Mean) -> float:
+        if isinstance(problem.utility, Exponential):  # whose values may all round to 1
+            return one.certainty_equivalent + _CLEARLY * one.certainty_equivalent_stderr
+        return one.value + _CLEARLY * one.stderr
+
+    return Ceiling(**vars(min(filter(None, [proven, sampled, by_twin]), key=highest)))
+
+
+def _by_twin(problem: Problem, adversary: str, episodes: int | None, seed: int) -> Mean | None:
+    """A user's own steep utility lies under an exponential one, whose bound loses nothing to Jensen's inequality."""
+    utility, point = problem.utility, relax(problem)[1]
+    aversion = _GENTLER * osculating(utility, float(point.profile @ point.reliabilities))[0]
+    if isinstance(utility, Exponential) or problem.delay_cost or not _STEEP < aversion < _STEEPEST:
+        return None
+    twin = ceiling(load_problem(problem, utility=Exponential(1 / aversion)), adversary, episodes, seed)
+    r, slope = np.linspace(0, 1, _GRID), float(utility.slope(twin.certainty_equivalent))
+    heights = utility(r)
+    # Between two points of the grid, a concave function rises above its chord by less than it bends beside them.
+    bends = np.pad(np.abs(np.diff(heights, 2)), 2)
+    lifts = slope / aversion * np.expm1(aversion * (twin.certainty_equivalent - r)) + np.maximum(bends[:-2], bends[2:])
+    value, unit = float((heights + lifts).max()), slope * twin.units[1]
+    equivalent = _equivalent(utility, value)
+    units = unit, unit / max(float(utility.slope(equivalent)), TINY)
+    return Mean(value, value, equivalent, twin.scatter, units, twin.unseen)
 
 
 @remembered(64)

@@ -1,0 +1,131 @@
+"""Whether sampled figures keep their promises: `python -m benchmarks.coverage [--full]`.
+
+Each study takes small problems, where the exact answer is known.
+"""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import reliagym as rg
+from reliagym.oracle.caching import one_computation
+from reliagym.scoring.simulation import simulate
+from reliagym.scoring.uncertainty import estimate
+from reliagym.support.text import table_text
+
+POLICIES = ("index", "plan", "min-defects", "random")
+ROUNDING = 1e-12
+
+
+def exponential(gamma: float) -> dict[str, Any]:
+    return {"kind": "exponential", "gamma": gamma}
+
+
+CASES: dict[str, dict[str, Any]] = {
+    "linear": {},
+    "±50%": {"uncertainty": 0.5},
+    "±50%, fixed": {"uncertainty": 0.5},
+    "quadratic": {"utility": "quadratic"},
+    "long horizon": {"horizon": 90, "detection": (0.2, 0.5)},
+    "γ = 0.05": {"utility": exponential(0.05)},
+    "γ = 0.02": {"utility": exponential(0.02)},
+    "γ = 0.02, long": {"utility": exponential(0.02), "horizon": 60, "detection": (0.2, 0.5)},
+    "γ = 0.005": {"utility": exponential(0.005)},
+    "own −exp(−r/0.01)": {"utility": lambda r: -np.exp(-r / 0.01)},
+    "own target": {"utility": lambda r: 1.0 * (r >= 0.7)},
+}
+
+
+def coverage(problems: int, seeds: int, episodes: int, cases: dict[str, dict[str, Any]] = CASES) -> str:
+    """For each policy: how often ±2 errors cover the exact score if marked reliable, and how often it is so marked."""
+    rows = []
+    for case, options in cases.items():
+        adversary, results = "fixed" if "fixed" in case else "adaptive", {name: [] for name in POLICIES}
+        for k in range(problems):
+            with one_computation():
+                problem = rg.random_problem(4, 3000 + k, defects=(4, 16), **options)
+                for name, verdicts in results.items():
+                    verdicts += _verdicts(problem, rg.make_policy(name, problem), adversary, seeds, episodes)
+        cells = []
+        for verdicts in results.values():
+            covered = [inside for reliable, inside in verdicts if reliable]
+            cells.append(f"{np.mean(covered):.0%} of {len(covered) / len(verdicts):.0%}" if covered else "never")
+        rows.append([case, *cells])
+    return table_text([f"{episodes} episodes: covered, of reliable", *POLICIES], rows, 1)
+
+
+def _verdicts(
+    problem: rg.Problem, policy: rg.Policy, adversary: str, seeds: int, n: int
+) -> Iterator[tuple[bool, bool]]:
+    exact = rg.evaluate(problem, policy, method="exact", adversary=adversary)
+    for seed in range(seeds):
+        e = estimate(simulate(problem, policy, n, seed + 1000 * int(problem.defects.sum())), adversary)
+        if problem.utility.kind == "exponential":  # whose values may round to 1
+            miss, error = e.certainty_equivalent - exact.certainty_equivalent, e.certainty_equivalent_stderr
+        else:
+            miss, error = e.value - exact.value, e.stderr
+        yield e.reliable, abs(miss) <= 2 * error + ROUNDING * abs(exact.value) * (problem.utility.kind != "custom")
+
+
+def with_all_options(seed: int) -> rg.Problem:
+    """A problem of 2 to 4 modules that draws each option at random."""
+    rng = np.random.default_rng(seed)
+    m, hidden = int(rng.integers(2, 5)), rng.random() < 0.25
+    modules = [{"defects": int(rng.integers(1, 10)), "detection": rng.uniform(0.05, 0.6)} for _ in range(m)]
+    for module in modules:
+        if hidden:
+            module["defects"] = {"values": rng.choice(6, 3, replace=False), "weights": rng.dirichlet([2] * 3)}
+        elif rng.random() < 0.25:
+            module["fix"] = rng.uniform(0.4, 1)
+        if rng.random() < 0.2:
+            module["trigger"] = rng.choice([0.01, 0.3, 1.0])
+        module["cost"] = int(rng.integers(1, 4))
+    p, horizon = rng.dirichlet([2] * m), int(rng.integers(3, 8 if hidden else 16))
+    profiles = [
+        p,
+        {"kind": "interval", "lower": 0.6 * p, "upper": np.minimum(1.4 * p, 1)},
+        {"kind": "scenarios", "p": rng.dirichlet([2] * m, 3)},
+        {"kind": "ellipsoid", "center": p, "covariance": 0.01 * np.eye(m), "radius": 1},
+    ]
+    utilities = [
+        "linear",
+        "linear",
+        "quadratic",
+        *map(exponential, (0.5, 0.1, 0.02)),
+        np.sqrt,
+        lambda r: -np.exp(-20 * r),
+    ]
+    budget = int(rng.integers(3, 2 * horizon + 1)) if rng.random() < 0.35 else None
+    release = {"delay_cost": rng.uniform(0.001, 0.03)} if rng.random() < 0.35 else None
+    return rg.Problem(horizon, modules, profiles[rng.integers(4)], utilities[rng.integers(8)], budget, release)
+
+
+def validity(problems: int, episodes: int = 1000) -> str:
+    """The sampled bound less the exact optimum, in its own standard errors."""
+    leads, closed = [], []
+    for seed in range(problems):
+        with one_computation():
+            problem = with_all_options(seed)
+            best, proven, sampled = rg.solve(problem), rg.bound(problem), rg.bound(problem, "sampled", episodes, seed)
+        if sampled.method == "sampled":
+            lead = sampled.certainty_equivalent - best.certainty_equivalent
+            leads.append(lead / sampled.certainty_equivalent_stderr)
+            closed.append(1 - lead / (proven.certainty_equivalent - best.certainty_equivalent + ROUNDING))
+    below = [int((np.array(leads) < -errors).sum()) for errors in (2, 3)]
+    return (
+        f"Of {problems} small problems with all options, the sampled bound was the tighter on {len(leads)}, where it "
+        f"closed a median {np.median(closed):.0%} of the gap.\nIt lay below the optimum by 2 errors on {below[0]} and "
+        f"by 3 on {below[1]}; the lowest was {min(leads):.1f} errors."
+    )
+
+
+def main(full: bool = False) -> None:
+    print(validity(200 if full else 30), end="\n\n", flush=True)
+    for episodes in (200, 2000):
+        print(coverage(*((10, 20) if full else (3, 8)), episodes), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main("--full" in sys.argv)
