@@ -150,6 +150,14 @@ def test_refusals_name_the_file_and_the_cause(load, content, message):
         load(content)
 
 
+def test_shared_strings(load):
+    link = b'<Relationship Id="s" Type="x/sharedStrings" Target="words.xml"/></Relationships>'
+    changes = (b"</Relationships>", link), (b'"inlineStr"><is><t>parser</t></is>', b'"s"><v>1</v>')
+    with zipfile.ZipFile(data := io.BytesIO(edited(workbook(ROWS), *changes)), "a") as archive:
+        archive.writestr("xl/words.xml", '<x:sst xmlns:x="x"><x:si><x:t/></x:si><x:si><x:t>parser</x:t></x:si></x:sst>')
+    assert load(data.getvalue()) == PROBLEM
+
+
 def test_formulas_and_per_cent_labels(load):
     def change(book):
         book.active["B2"], book.active["C2"] = "=10*3", 7

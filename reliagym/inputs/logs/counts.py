@@ -6,7 +6,7 @@ import numpy as np
 
 from reliagym.inputs.logs.columns import Columns
 from reliagym.inputs.logs.log import Log, counted
-from reliagym.inputs.logs.timeline import Timing, in_time
+from reliagym.inputs.logs.timeline import Timing, in_time, steps_by_module
 from reliagym.inputs.tables.header import listed
 from reliagym.inputs.tables.numerals import HUGE
 from reliagym.inputs.tables.reader import read_columns
@@ -16,6 +16,7 @@ from reliagym.model import limits
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option, show
 
+_ENOUGH_ROWS = 10_000  # to see whether finds ever fall, without sorting a long log
 _RISING = 6  # rows in which finds never fall: by chance that is rare, so they may be running totals
 
 
@@ -98,8 +99,7 @@ def _finished(log: Log, timing: Timing, table: Table) -> Log:
 
 
 def _looks_cumulative(log: Log) -> bool:
-    order = np.argsort(log.module, kind="stable")
-    steps = np.diff(log.found[order])[np.diff(log.module[order]) == 0]
+    steps = steps_by_module(log.module[:_ENOUGH_ROWS], log.found[:_ENOUGH_ROWS])
     return bool(len(steps) >= _RISING - 1 and steps.min() >= 0 and 2 * np.count_nonzero(steps) >= _RISING)
 
 

@@ -75,7 +75,7 @@ def _seconds(moments: Dates) -> Floats:
     return np.where(np.isnat(moments), np.nan, moments.astype(np.int64))
 
 
-def _steps(module: Ints, values: Floats) -> Floats:
+def steps_by_module(module: Ints, values: Floats | Ints) -> Floats:
     """The changes from each row to the next of the same module."""
     order = np.argsort(module, kind="stable")
     return np.asarray(np.diff(values[order])[np.diff(module[order]) == 0])
@@ -83,7 +83,7 @@ def _steps(module: Ints, values: Floats) -> Floats:
 
 def _rises(module: Ints, values: Floats) -> bool:
     known = ~np.isnan(values)
-    return bool((_steps(module[known], values[known]) >= 0).all())
+    return bool((steps_by_module(module[known], values[known]) >= 0).all())
 
 
 def _undated(log: Log, timing: Timing) -> Log:
@@ -175,7 +175,7 @@ def _is_elapsed_time(log: Log, numbers: Floats, heading: str, gist: str) -> bool
 
 def _starts_again(module: Ints, numbers: Floats, unit: str) -> bool:
     """Whether the numbers rise but for returns to the start, as weeks do at New Year, which sorting would undo."""
-    steps = _steps(module, numbers)
+    steps = steps_by_module(module, numbers)
     falls, rises = -steps[steps < 0], steps[steps > 0]
     if not 0 < len(falls) < len(rises) or falls.min() <= np.ptp(numbers) / 2:
         return False
