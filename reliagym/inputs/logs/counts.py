@@ -17,15 +17,15 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option, show
 
 _ENOUGH_ROWS = 10_000  # to see whether finds ever fall, without sorting a long log
+_ROWS_A_PERIOD = 1.5  # on average: so many suggest several modules
 _RISING = 6  # rows in which finds never fall: by chance that is rare, so they may be running totals
 
 
 def read_counts(columns: Columns, counted_in: str) -> Log:
     """A row for each test, or each module and period. `counted_in` is the column "found" or "total"."""
     options, timed_by, effort_place = columns.options, _timed_by(columns), _effort_place(columns, counted_in)
-    places = {key: columns.one(key) for key in ("name", "removed") if key in columns} | {
-        "found": columns.one(counted_in)
-    }
+    places = {key: columns.one(key) for key in ("name", "removed") if key in columns}
+    places["found"] = columns.one(counted_in)
     places |= {"when": columns.places[timed_by][0]} if timed_by else {}
     places |= {} if effort_place is None else {"effort": effort_place}
     if "removed" not in columns:
@@ -89,12 +89,13 @@ def _finished(log: Log, timing: Timing, table: Table) -> Log:
     log = in_time(log, timing)
     if timing.options.cumulative is None and not timing.cumulative and _looks_cumulative(log):
         log = log.noting(f"the counts never fall: if they are running totals, say {option('cumulative', True)}")
-    if "effort" in table.columns and log.effort is not None:
+    if "effort" in table.columns and log.effort is not None and len(log.effort):
         heading = show(table.columns["effort"].heading)
         if np.ptp(log.effort) > 0 or timing.options.effort_column:
             return log.noting(f"each row's effort is taken from {heading}, so detection is per unit of that")
-        unit = f"the effort in {heading} is {log.effort[0]:g} in every row, so detection is per row"
-        return replace(log, effort=None).noting(*[unit] * bool(log.effort[0] != 1))
+        if log.effort[0] != 1:
+            log = log.noting(f"the effort in {heading} is {log.effort[0]:g} in every row, so detection is per row")
+        return replace(log, effort=None)
     return log
 
 
@@ -110,10 +111,8 @@ def _timed_by(columns: Columns) -> str | None:
     if (key := columns.first("when", "opened")) and columns.options.date_column is None:
         place = columns.places[key][0]
         # Beside modules, a number headed "time" may as well be how long a run took.
-        if not columns.header.sample(place) or (
-            columns.gist(key) == "time" and "name" in columns and columns.numbers(place)
-        ):
-            key = None
+        is_duration = columns.gist(key) == "time" and "name" in columns and columns.numbers(place)
+        key = None if is_duration or not columns.header.sample(place) else key
     return key or ("run" if newest_first else None)
 
 
@@ -159,7 +158,7 @@ def _check_one_module(columns: Columns, table: Table) -> None:
         return
     texts = [place for place in columns.others("when", "opened") if columns.holds_text(place)]
     when = table.columns.get("when")
-    periods_repeat = when is not None and len(when.cells) <= 2 / 3 * len(when.codes)
+    periods_repeat = when is not None and len(when.codes) >= _ROWS_A_PERIOD * len(when.cells)
     if texts and (periods_repeat or columns.header.near("name", set(columns.others()) - set(texts))):
         remedy = (
             f"name the modules' column with {option('module_column')}, or say {option('module_column', '')} for none"

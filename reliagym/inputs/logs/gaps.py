@@ -18,7 +18,8 @@ def with_dated_gaps(log: Log, until: np.datetime64 | None) -> Log:
     assert log.dates is not None
     grid = grid_of(log.dates)
     if _repeats(log, log.dates.astype(np.int64)):
-        return log
+        shared = f"rows of a module that share a date are separate tests; {option('period')} adds them up"
+        return log.noting(shared) if log.notes else log  # a plain log of tests needs no telling
     if grid is None:
         if len(log.found) < _TELLING_ROWS or not log.found.all() or log.effort is not None:
             return log
@@ -83,7 +84,7 @@ def _filled(log: Log, period: Ints, last: int, to_the_end: bool, asked: bool = F
         return log, period  # each row says how much testing it stands for
     if not log.found.all():
         untested = f"a {log.unit} with no row is taken as untested, since others are listed with 0 finds"
-        return log.noting(*[untested] * bool(inner)), period
+        return log.noting(untested) if inner else log, period
     # With no gap between its rows, a module that starts late is more likely new than quiet.
     first = np.full(m, period.min()) if inner or asked else starts
     filled, period = summed(log, period, first=first, last=last)

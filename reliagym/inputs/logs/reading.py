@@ -46,7 +46,8 @@ def _read(columns: Columns) -> Log:
     header, timed_by = columns.header, columns.first("opened", "when")
     if counted_in := _counted_in(columns):
         return read_counts(_without_label_prefix(columns), counted_in)
-    if failures := columns.first("failure_time", "failure_gap"):
+    times = [key for key in ("failure_time", "failure_gap") if key in columns]
+    if failures := min(times, key=lambda key: not header.sample(columns.places[key][0]), default=None):
         if columns.holds_text(columns.places[failures][0]):
             return read_reports(columns, failures)
         return read_failures(_without_label_prefix(columns), failures)
@@ -73,7 +74,9 @@ def _read_timed(columns: Columns, timed_by: str) -> Log:
         return read_reports(columns, timed_by) if has_dates else read_failures(columns, timed_by)
     if "name" not in columns and numeric and not _has_trackers_id(columns) and (are_periods or not has_dates):
         return read_by_module(_without_label_prefix(columns), timed_by, numeric)
-    if _is_export(columns) or (has_dates and all(_is_numbering(columns.numbers(place)) for place in numeric)):
+    # Counts too may be broken down by status or severity, but they have no id or title.
+    may_count = any(not _is_numbering(columns.numbers(place)) for place in numeric if place in columns.unknown)
+    if columns.first("id", "summary", "resolution") or ((has_dates or timed_by == "opened") and not may_count):
         return read_reports(columns, timed_by)
     remedy = f"name the counts with {option('found_column')}, or say {option('found_column', '')} if a row is one bug"
     raise header.lacks("found", remedy)

@@ -73,7 +73,7 @@ def _without_repeats(table: Table) -> tuple[Table, list[str]]:
     again = ids[0].where(bool)
     again[np.unique(np.stack([ids[0].codes, table.columns["when"].codes]), axis=1, return_index=True)[1]] = False
     note = f"left out {counted(int(again.sum()), 'row')} with the {show(ids[0].heading)} and date of an earlier row"
-    return table.without(again), [note] * bool(again.any())
+    return table.without(again), [note] if again.any() else []
 
 
 def _moments(table: Table, order: DateOrder | None, unit: str) -> Dates:
