@@ -1,18 +1,27 @@
 """The optimum of a problem, for any state and period."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reliagym.model import checks
 from reliagym.model.policy import Policy, Rule
 from reliagym.model.problem import Problem
-from reliagym.model.state import Stage, State
+from reliagym.model.state import Stage, State, checked_left, checked_stage
+from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.exact.induction import Induction
-from reliagym.support.arrays import Floats, Ints
+from reliagym.oracle.storage import Stored, write_solution
+from reliagym.support.arrays import TIE, Floats, Ints
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.output import StrPath
+
+Cells = tuple[Ints, ...]  # places in a table, an array for each axis
+Tests = Sequence[int] | Ints | None
+
+_AGREEMENT = 1e-9  # between a stored value and its policy's; rounding over a million periods stays below it
 
 
 class Optimal(Rule):
@@ -27,31 +36,48 @@ class Optimal(Rule):
         for induction in (self.main, self._latest):
             if induction.grid.reaches(stage):
                 return induction
-        self._latest = induction = Induction(Grid(self.problem, stage), self.main.terminal)
+        self._latest = induction = self.main.rooted_at(stage)
         return induction
 
     def table(self, stage: Stage) -> Ints:
         return self.induction(stage).best_actions(stage)
 
+    def table_from_start(self, stage: Stage) -> Ints:
+        return self.induction(stage).actions_from_start(stage)
+
     def act(self, state: State) -> Ints:
-        return act_by_table(self, self.main.grid, state)
+        actions = np.zeros(len(state), np.int64)
+        for stage, rows in state.by_stage():
+            if not self.main.grid.ended(stage):
+                actions[rows] = self.induction(stage).actions_at(stage, tuple(state.left[rows].T))
+        return actions
 
 
-def act_by_table(rule: Any, grid: Grid, state: State) -> Ints:
-    """`act` for a rule that always has a `table`."""
+def act_by_table(rule: Rule, grid: Grid, state: State) -> Ints:
+    """`act` for a rule that has a `table` for every stage."""
     actions = np.zeros(len(state), np.int64)
     for stage, rows in state.by_stage():
-        if not grid.ended(stage):
-            actions[rows] = rule.table(stage)[tuple(state.left[rows].T)]
+        if not grid.ended(stage) and (table := rule.table(stage)) is not None:
+            actions[rows] = table[tuple(state.left[rows].T)]
     return actions
 
 
 class Solution:
-    """`value` is the optimal expected return, and `policy` attains it.
+    """The exact optimum against the adaptive adversary, from the start or from any other state.
 
-    The queries take the defects left in each module, or an array with such rows, and the period from 0.
-    Under a budget they take the `budget` left, by default all of it. Under priors, `defects` are those
-    found so far, and `tests` says how often each module was tested. Delay costs already paid do not count.
+    A query names a state by the defects left in each module and the period, counted from 0. Given an array with such
+    rows, it answers with an array. Delay costs that are already paid do not count.
+
+    Attributes:
+        problem: The problem that was solved.
+        value: The optimal expected return.
+        certainty_equivalent: The sure reliability that is as good as `value`.
+        policy: A policy that attains it.
+
+    Examples:
+        >>> solution = rg.solve("default")
+        >>> solution.action_at([12, 3], 5), round(solution.value_at([12, 3], 5), 4)
+        (1, 0.7318)
     """
 
     def __init__(self, induction: Induction, scaled_value: float) -> None:
@@ -61,79 +87,158 @@ class Solution:
         self.value = float(self._grid.scale.value(scaled_value))
         self.certainty_equivalent = float(self._grid.scale.certainty_equivalent(scaled_value))
 
-    def value_at(self, defects: Any, period: int, *, budget: int | None = None, tests: Any = None) -> Any:
-        """The optimal expected return from this state on."""
+    @overload
+    def value_at(  # type: ignore[overload-overlap]
+        self, defects: Sequence[int], period: int, *, budget: int | None = ..., tests: Tests = ...
+    ) -> float: ...
+    @overload
+    def value_at(self, defects: ArrayLike, period: int, *, budget: int | None = ..., tests: Tests = ...) -> Floats: ...
+    def value_at(
+        self, defects: ArrayLike, period: int, *, budget: int | None = None, tests: Tests = None
+    ) -> float | Floats:
+        """The optimal expected return from a state on.
+
+        Args:
+            defects: The defects left in each module. Under priors, those found so far.
+            period: The periods that have passed.
+            budget: The budget left; by default, all that `tests` have not spent.
+            tests: Under priors, how often each module has been tested.
+
+        Returns:
+            A number for each state.
+        """
         return _plain(self._grid.scale.value(self._scaled_value_at(*self._locate(defects, period, budget, tests))))
 
     def certainty_equivalent_at(
-        self, defects: Any, period: int, *, budget: int | None = None, tests: Any = None
-    ) -> Any:
-        """The same as a sure reliability, which keeps its digits where a small γ rounds the value to 1."""
+        self, defects: ArrayLike, period: int, *, budget: int | None = None, tests: Tests = None
+    ) -> float | Floats:
+        """`value_at` as a sure reliability, which keeps its digits where a small γ rounds the value to 1.
+
+        Args:
+            defects: The defects left in each module. Under priors, those found so far.
+            period: The periods that have passed.
+            budget: The budget left; by default, all that `tests` have not spent.
+            tests: Under priors, how often each module has been tested.
+
+        Returns:
+            A number for each state.
+        """
         scaled_value = self._scaled_value_at(*self._locate(defects, period, budget, tests))
         return _plain(self._grid.scale.certainty_equivalent(scaled_value))
 
-    def action_at(self, defects: Any, period: int, *, budget: int | None = None, tests: Any = None) -> Any:
-        """The optimal action; of several, the lowest that is affordable."""
+    @overload
+    def action_at(  # type: ignore[overload-overlap]
+        self, defects: Sequence[int], period: int, *, budget: int | None = ..., tests: Tests = ...
+    ) -> int: ...
+    @overload
+    def action_at(self, defects: ArrayLike, period: int, *, budget: int | None = ..., tests: Tests = ...) -> Ints: ...
+    def action_at(
+        self, defects: ArrayLike, period: int, *, budget: int | None = None, tests: Tests = None
+    ) -> int | Ints:
+        """The optimal action in a state; of several, the lowest that is affordable.
+
+        Args:
+            defects: The defects left in each module. Under priors, those found so far.
+            period: The periods that have passed.
+            budget: The budget left; by default, all that `tests` have not spent.
+            tests: Under priors, how often each module has been tested.
+
+        Returns:
+            For each state, the module to test, or the number of modules to release.
+        """
         stage, cells = self._locate(defects, period, budget, tests, acting=True)
-        return _plain(self._rule.table(stage)[cells].astype(np.int64))
+        actions = self._rule.induction(stage).actions_at(stage, cells).astype(np.int64)
+        return actions if np.ndim(actions) else int(actions)
 
     def q_values(
         self,
-        defects: Any,
+        defects: ArrayLike,
         period: int,
         *,
         budget: int | None = None,
-        tests: Any = None,
+        tests: Tests = None,
         certainty_equivalent: bool = False,
     ) -> Floats:
-        """For each action, the value of taking it now and acting optimally afterwards."""
+        """For each action, the value of taking it in a state and acting optimally afterwards.
+
+        Args:
+            defects: The defects left in each module. Under priors, those found so far.
+            period: The periods that have passed.
+            budget: The budget left; by default, all that `tests` have not spent.
+            tests: Under priors, how often each module has been tested.
+            certainty_equivalent: Whether to give each value as a sure reliability.
+
+        Returns:
+            An array with the actions along its last axis.
+        """
         stage, cells = self._locate(defects, period, budget, tests, acting=True)
-        scaled_values = self._rule.induction(stage).q_at(stage, cells)
-        return (self._grid.scale.certainty_equivalent if certainty_equivalent else self._grid.scale.value)(
-            scaled_values
-        )
+        scale, scaled_values = self._grid.scale, self._rule.induction(stage).q_at(stage, cells)
+        return scale.certainty_equivalent(scaled_values) if certainty_equivalent else scale.value(scaled_values)
 
     def save(self, path: StrPath) -> None:
-        """Write a file that `load_solution` opens. It holds no pickle."""
-        from reliagym.oracle.storage import save_solution
+        """Write a file that `load_solution` opens. It holds no pickle.
 
-        save_solution(self, path)
+        Args:
+            path: The file to write.
+        """
+        actions = self._rule.main.all_actions()  # values are computed again when they are asked for
+        facts = {"adversary": "adaptive", "worth": self._scaled_value, "stages": list(actions)}
+        write_solution(path, self.problem, facts, actions.values())
 
-    def _scaled_value_at(self, stage: Stage, cells: tuple[Ints, ...]) -> Floats:
+    def _bytes(self) -> int:
+        return self._rule.main.bytes
+
+    def _scaled_value_at(self, stage: Stage, cells: Cells) -> Floats:
+        if stage == self._grid.root and (np.stack(cells, axis=-1) == self.problem.defects).all():
+            return np.full(np.shape(cells[0]), self._scaled_value)[()]
         return self._rule.induction(stage).scaled_values(stage)[cells]
 
     def _locate(
-        self, defects: Any, period: Any, budget: Any, tests: Any, acting: bool = False
-    ) -> tuple[Stage, tuple[Ints, ...]]:
-        problem, m = self.problem, len(self.problem.modules)
-        try:
-            counts = np.asarray(defects, float)
-        except (TypeError, ValueError):
-            counts = np.empty(0)
-        if counts.shape[-1:] != (m,) or not (np.clip(counts.round(), 0, problem.defects) == counts).all():
-            raise ProblemError(f"defects must be whole numbers from 0 to {show(problem.defects)}, not {show(defects)}")
-        left = counts.astype(np.int64)
-        t, spent = checks.whole("period", period, 0, problem.horizon), 0
-        if problem.hidden:
-            tests = [0] * m if tests is None and t == 0 else tests
-            tests = tuple(checks.whole(f"tests[{i}]", n) for i, n in enumerate(checks.items("tests", tests, m)))
-            if sum(tests) > t or (problem.budget is None and sum(tests) < t):
-                raise ProblemError(f"tests {show(tests)} do not add up to period {t}")
-            left, spent = problem.defects - left, int(problem.costs @ tests)
-        elif tests is not None:
-            raise ProblemError("tests is only for problems with priors")
-        if problem.budget is not None:
-            budget = checks.whole("budget", problem.budget - spent if budget is None else budget, 0, problem.budget)
-        elif budget is not None:
-            raise ProblemError("budget was given, but the problem has none")
-        stage = Stage(t, budget or 0, tests or ())
+        self, defects: ArrayLike, period: int, budget: int | None, tests: Tests, acting: bool = False
+    ) -> tuple[Stage, Cells]:
+        left, stage = checked_left(self.problem, defects), checked_stage(self.problem, period, budget, tests)
         if acting and self._grid.ended(stage):
-            raise ProblemError(f"no action is left at period {t}: the time or the budget is used up")
+            raise ProblemError(f"no action is left at period {stage.period}: the time or the budget is used up")
         return stage, tuple(np.moveaxis(left, -1, 0))
 
     def __repr__(self) -> str:
         return f"<Solution value={self.value:.10g}, certainty_equivalent={self.certainty_equivalent:.10g}>"
 
 
-def _plain(result: Any) -> Any:
-    return result if np.ndim(result) else result.item()
+def solve_adaptive(problem: Problem, actions: bool = True) -> Solution:
+    induction = Induction(Grid(problem))
+    return Solution(induction, induction.run(actions))
+
+
+def restore_solution(stored: Stored) -> Solution:
+    """The solution in a file, once its actions have proved to earn its value."""
+    grid, header = Grid(stored.problem), stored.header
+    grid.room()
+    induction, scale = Induction(grid), grid.scale
+    stages = [_stored_stage(grid, entry) for entry in header["stages"]]
+    whole = set(stages) == set(grid.acting_stages()) and induction.keeps_all_actions
+    for stage in stages:  # all are read, so that the zip's checksum is tested
+        table = np.frombuffer(stored.actions.read(grid.size), np.uint8).reshape(grid.shape)
+        if table.max() >= stored.problem.n_actions:
+            raise ProblemError(f"it takes action {table.max()} of {stored.problem.n_actions}")
+        if whole:
+            induction.actions[stage] = table.copy()
+    if stored.actions.read(1):
+        raise ProblemError("it holds more actions than stages")
+    earned = propagate(stored.problem, Optimal(induction)).summary()[0] if whole else induction.run()
+    claimed = checks.number("worth", header["worth"])
+    if not abs(claimed - earned) <= _AGREEMENT * (scale.margin(earned) / TIE + stored.problem.delay_cost):
+        raise ProblemError(f"its policy has the value {scale.value(earned):.10g}, which is not the one that it states")
+    return Solution(induction, claimed)
+
+
+def _stored_stage(grid: Grid, entry: object) -> Stage:
+    period, budget, tests = checks.items("a stage", entry, 3, "part")
+    stage = Stage(checks.whole("period", period), checks.whole("budget", budget), tuple(tests))
+    if not grid.reaches(stage) or grid.ended(stage):
+        raise ProblemError(f"its problem has no stage {show(entry)}")
+    return stage
+
+
+def _plain(result: Floats) -> float | Floats:
+    return result if np.ndim(result) else float(result)

@@ -91,7 +91,7 @@ def test_values_and_actions_that_were_not_kept_are_computed_again(monkeypatch):
     expected = [(roomy.q_values(states, t), roomy.action_at(states, t)) for t in range(30)]
     assert len(roomy._rule.main.layers) <= 12
     monkeypatch.setattr(induction, "_EAGER_ACTIONS", 0)
-    monkeypatch.setattr(induction.Grid, "room", lambda self, layers=2: 5 * self.size)
+    monkeypatch.setattr(induction.Grid, "spare", lambda self, layers=2: 5 * self.size)
     tight = rg.solve(problem)
     for t in np.random.default_rng(0).permutation(30):
         assert np.array_equal(tight.q_values(states, t), expected[t][0])

@@ -1,295 +1,214 @@
-"""The compiled loops. sweeper.py prepares their arguments, and operators.py says what they compute.
+"""The compiled loops. exact/tiled.py prepares their arguments, and exact/operators.py says what they compute.
 
-Both directions apply a banded matrix along one axis of a table. Lines of the table are copied into a small
-panel, the product is summed in registers four rows at a time, and each sum goes straight into the target:
-backward as a maximum with its argmax, forward as a sum. Each entry is summed in one fixed order, so the
-result does not depend on the threads.
+`sweep` applies banded matrices along neighbouring axes of a table. It copies one tile at a time into the cache, and
+for each axis forms the product in a buffer and merges that into the target. Each entry is summed in one fixed
+order, so the result does not depend on the threads.
+
+No loop has a remainder. Of the blocks that cover a range, the partial one comes first and is computed whole; what
+it writes beyond its share, the next block overwrites. The buffers have slack for the last.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from reliagym.oracle.compiled import simd
-from reliagym.oracle.compiled.simd import WIDE, WIDTH
-from reliagym.support.compiler import inline, jit
+from reliagym.oracle.compiled.simd import WIDE, WIDTH, Pointer, Vectors
+from reliagym.support.arrays import Floats, Ints
+from reliagym.support.compiler import announced_jit, inline
 
-ROWS = 4
-_CACHED = 2**15  # entries of a tile that stay in a core's cache
-_SPINS = 50_000
-
-
-class Plan(NamedTuple):
-    """One pass over a table, for a group of neighbouring axes."""
-
-    masses: Any  # (tiles, axes), filled going forward: the probability that each action moves
-    axes: Any  # a row per axis: action, length, stride, and where its matrix and its band start
-    tiling: Any  # outer, middle, inner: the table around the group; a tile's outer and inner; a piece
-    matrices: Any
-    bands: Any
+ROWS = 4  # of a product, summed in registers at once
+SET, MAXIMISE, ADD = range(3)  # how a product is merged; SET is MAXIMISE into a target that holds nothing yet
+_SPINS = 50_000  # about as long as a tile takes
 
 
-class _Move(NamedTuple):
-    """One action, as the inner loops need it."""
+class Pass(NamedTuple):
+    """One pass over a table, seen as (outer, middle, inner), where the middle is a group of neighbouring axes."""
 
-    forward: bool
-    plain: bool  # backward: the target is empty, so there is nothing to compare; forward: there are no marks
-    action: int
-    n: int  # the length of the axis
-    matrix: Any
-    low: Any  # by row of the matrix: its band
-    high: Any
-    source: Any
-    weights: Any  # forward: one for each of the `layers` tables in `source`, which lie `size` apart
-    layers: int
-    size: int
-    target: Any
-    marks: Any  # the table of actions
-    threshold: float  # backward: the tie; forward: the probability that is dropped
-    ahead: int  # how far off the lines to prefetch are; 0 if the tile is in the cache already
-    panel: Any
-    mass: Any  # forward: running sums, by lane, of all that was read
+    axes: Ints  # a row for each: its length, its stride within the middle, and where its matrix and its band start
+    tiles: Ints  # a row for each: where it starts, its entries, its share of the inner, and the length of its runs
+    inner: int  # how far apart a tile's runs of adjacent entries begin
+    piece: int  # the entries of the middle that all axes but the first take together
+    matrices: Floats  # with slack; transposed for an axis whose entries are adjacent
+    bands: Ints  # for each axis: where each row's entries begin, and then where they end
+    lines: Ints  # where a tile's cache lines are, from its start
+    pace: int  # how many of them to ask for with each block of a product
 
 
-@inline
-def _read(zero: Any, move: Any, at: int, count: int) -> Any:
-    lanes = simd.load_some(zero, move.source, at, count)
-    if not move.forward:
-        return lanes
-    lanes = simd.multiply_add(move.weights[0], lanes, zero)
-    for layer in range(1, move.layers):
-        more = simd.load_some(zero, move.source, layer * move.size + at, count)
-        lanes = simd.multiply_add(move.weights[layer], more, lanes)
-    if not move.plain:
-        lanes = simd.where_marked(lanes, move.marks, at, count, move.action)
-    return simd.above(lanes, move.threshold)
+class _Coming(NamedTuple):
+    """The next tile, which is fetched from memory a few cache lines at a time while this one is computed."""
+
+    source: Pointer
+    target: Pointer
+    lines: Pointer
+    length: int
+    pace: int
+
+
+class _Products(NamedTuple):
+    """Those of one piece of a tile, one for each axis. The first axis's lies at `start`, and axis j's at j · `step`."""
+
+    results: Pointer
+    start: int
+    step: int
+    axes: int
+    actions: Pointer
+    factors: Pointer  # weights for adding; for maximising, the lead that breaks a tie, relative to the old value
 
 
 @inline
-def _product(zero: Any, a: Any, a_at: int, a_step: int, b: Any, b_at: int, b_step: int, low: int, high: int) -> Any:
-    """Four rows of Σₖ a[row, k] · b[k, lanes]."""
+def _block(zero: Vectors, a: Pointer, a_step: int, b: Pointer, c: Pointer, step: int, low: int, high: int) -> None:
+    """Four rows of c[row, lanes] = Σₖ a[row, k] · b[k, lanes]."""
     s0 = s1 = s2 = s3 = zero
-    for k in range(low, high):
-        lanes = simd.load(zero, b, b_at + k * b_step)
-        s0 = simd.multiply_add(a[a_at + k], lanes, s0)
-        s1 = simd.multiply_add(a[a_at + a_step + k], lanes, s1)
-        s2 = simd.multiply_add(a[a_at + 2 * a_step + k], lanes, s2)
-        s3 = simd.multiply_add(a[a_at + 3 * a_step + k], lanes, s3)
-    return s0, s1, s2, s3
+    while low < high:
+        lanes = simd.load(zero, b, low * step)
+        s0 = simd.multiply_add(a[low], lanes, s0)
+        s1 = simd.multiply_add(a[a_step + low], lanes, s1)
+        s2 = simd.multiply_add(a[2 * a_step + low], lanes, s2)
+        s3 = simd.multiply_add(a[3 * a_step + low], lanes, s3)
+        low = simd.opaque(low + 1)
+    simd.store(s0, c, 0)
+    simd.store(s1, c, step)
+    simd.store(s2, c, 2 * step)
+    simd.store(s3, c, 3 * step)
 
 
 @inline
-def _put(move: Any, new: Any, old: Any, at: int, count: int) -> None:
-    if move.forward:
-        new = simd.multiply_add(1.0, new, old)
-    elif not move.plain:
-        simd.mark_higher(new, old, move.threshold, move.marks, at, count, move.action)
-        new = simd.maximum(new, old)
-    simd.store_some(new, move.target, at, count)
-
-
-@inline
-def _write(move: Any, sums: Any, at: int, step: int, rows: int, count: int) -> None:
-    # All loads come first: a row's vectors can overlap the next row, and would wait for its store.
-    s0, s1, s2, s3 = o0, o1, o2, o3 = sums
-    if move.forward or not move.plain:
-        o0 = simd.load_some(s0, move.target, at, count)
-        o1 = simd.load_some(s0, move.target, at + step * (rows > 1), count)
-        o2 = simd.load_some(s0, move.target, at + 2 * step * (rows > 2), count)
-        o3 = simd.load_some(s0, move.target, at + 3 * step * (rows > 3), count)
-    _put(move, s0, o0, at, count)
-    if rows > 1:
-        _put(move, s1, o1, at + step, count)
-    if rows > 2:
-        _put(move, s2, o2, at + 2 * step, count)
-    if rows > 3:
-        _put(move, s3, o3, at + 3 * step, count)
-
-
-@inline
-def _prefetch(move: Any, at: int) -> None:
-    """The processor cannot follow as many streams as an axis has rows."""
-    for line in range(0, WIDE, 8):
-        simd.prefetch(move.target, at + line)
-        simd.prefetch(move.source, at + line)
-
-
-@inline
-def _lines(zero: Any, move: Any, at: int, step: int, count: int) -> None:
-    """`count` neighbouring lines along an axis whose entries lie `step` apart."""
-    n = move.n
-    first, last = (n, 0) if move.forward else (0, n)
-    mass = zero
-    for k in range(n):
-        lanes = _read(zero, move, at + k * step, count)
-        simd.store(lanes, move.panel, k * WIDE)
-        if move.forward and simd.any_lane(lanes):  # most states are not reached
-            first, last, mass = min(first, k), k + 1, simd.multiply_add(1.0, lanes, mass)
-    _tally(move, mass)
-    for x in range(0, n, ROWS):
-        if move.ahead:
-            for row in range(ROWS):
-                _prefetch(move, at + (x + row) * step + move.ahead)
-        low, high = max(move.low[x], first), min(move.high[min(x + ROWS, n) - 1], last)
-        if low < high:
-            sums = _product(zero, move.matrix, x * n, n, move.panel, 0, WIDE, low, high)
-            _write(move, sums, at + x * step, step, n - x, count)
-
-
-@inline
-def _tally(move: Any, mass: Any) -> None:
-    if move.forward:
-        simd.store(simd.multiply_add(1.0, mass, simd.load(mass, move.mass, 0)), move.mass, 0)
-
-
-@inline
-def _rows(move: Any, at: int, rows: int) -> None:
-    """Up to four lines along the last axis, where the lanes run along the transposed matrix instead."""
-    n, wide, narrow = move.n, simd.wide_zeros(), simd.narrow_zeros()
-    lines, start, mass = move.source, at, wide
-    if move.forward or rows < ROWS:
-        lines, start = move.panel, 0
-        for k in range(0, rows * n, WIDE):
-            lanes = _read(wide, move, at + k, rows * n - k)
-            simd.store(lanes, lines, k)
-            mass = simd.multiply_add(1.0, lanes, mass)
-        _tally(move, mass)
-    x, padded = n if move.forward and not simd.any_lane(mass) else 0, -(-n // WIDTH) * WIDTH
-    while x < n:
-        count = min(WIDE if n - x > 2 * WIDTH else WIDTH, n - x)
-        low, high = move.low[x], move.high[x + count - 1]
-        if count > WIDTH:
-            _write(
-                move,
-                _product(wide, lines, start, n, move.matrix, x, padded, low, high),
-                at + x,
-                n,
-                rows,
-                count,
-            )
-        else:
-            _write(
-                move,
-                _product(narrow, lines, start, n, move.matrix, x, padded, low, high),
-                at + x,
-                n,
-                rows,
-                count,
-            )
-        x += count
-
-
-@inline
-def _span(move: Any, at: int, step: int, width: int) -> None:
-    end = at + width
-    while end - at > 2 * WIDTH:
-        _lines(simd.wide_zeros(), move, at, step, min(WIDE, end - at))
-        at += WIDE
-    while at < end:
-        _lines(simd.narrow_zeros(), move, at, step, min(WIDTH, end - at))
-        at += WIDTH
-
-
-@inline
-def _sweep(
-    forward: bool,
-    counters: Any,  # shared by the threads: the tiles taken, and the tiles finished
-    plan: Any,
-    plain: bool,  # backward, it holds for the first axis only
-    source: Any,  # (layers, size)
-    weights: Any,  # (actions, layers)
-    target: Any,  # (1 or actions, size)
-    marks: Any,
-    threshold: float,
-) -> bool:
-    """Apply a group of neighbouring axes to one cache-sized tile after another. Says if all are finished."""
-    masses, axes, tiling, matrices, bands = plan
-    outer, middle, inner, tile_outer, tile_inner, piece = tiling
-    layers, size = source.shape
-    across = -(-inner // tile_inner)
-    scratch = np.zeros((axes[:, 1].max() + 3) * WIDE)
-    panel = simd.pointer(scratch, WIDE + -(scratch.ctypes.data // 8) % WIDTH)
-    for _ in range(len(masses)):
-        tile = simd.count(simd.pointer(counters, 0), 1)
-        if tile >= len(masses):
-            break
-        first, column = tile // across * tile_outer, tile % across * tile_inner
-        begin, end = first * middle * inner, min(first + tile_outer, outer) * middle * inner
-        width = min(tile_inner, inner - column)
-        for j in range(len(axes)):
-            masses[tile, j] = 0.0
-        # The first axis takes the whole tile. The others then take it a piece at a time, each in turn.
-        for turn in range(1 + (len(axes) - 1) * -(-(end - begin) // piece)):
-            j, start, stop = 0, begin, end
-            if turn:
-                j, start = 1 + (turn - 1) % (len(axes) - 1), begin + (turn - 1) // (len(axes) - 1) * piece
-                stop = min(start + piece, end)
-            action, n, step = axes[j, 0], axes[j, 1], axes[j, 2]
-            cold = j == 0 or len(target) > 1 or (j == 1 and across == 1 and end - begin > _CACHED)
-            move = _Move(
-                forward,
-                plain and (forward or j == 0),
-                action,
-                n,
-                simd.pointer(matrices, axes[j, 3]),
-                simd.pointer(bands, axes[j, 4]),
-                simd.pointer(bands, axes[j, 4] + n),
-                simd.pointer(source, 0),
-                simd.pointer(weights, action * layers),
-                layers,
-                size,
-                simd.pointer(target, action * size if len(target) > 1 else 0),
-                simd.pointer(marks, 0),
-                threshold,
-                cold * (inner if across > 1 and step > inner else 2 * WIDE),
-                panel,
-                simd.pointer(scratch, 0),
-            )
-            if step == 1:
-                for at in range(start, stop, ROWS * n):
-                    _rows(move, at, min(ROWS, (stop - at) // n))
+def _product(
+    a: Pointer,
+    b: Pointer,
+    c: Pointer,
+    shape: tuple[int, int, int],
+    band: Pointer,
+    of_a: bool,
+    coming: _Coming,
+    fetched: int,
+) -> int:
+    """c = a b, where the band belongs to the rows of a, or else to the columns of b. Returns the lines now fetched."""
+    rows, n, columns = shape
+    column, column_end = 0, (columns - 1) % WIDE + 1
+    while column < columns:
+        row, row_end = 0, (rows - 1) % ROWS + 1
+        while row < rows:
+            enough = min(fetched + coming.pace, coming.length)
+            while fetched < enough:
+                simd.prefetch(coming.source, coming.lines[fetched])
+                simd.prefetch(coming.target, coming.lines[fetched])
+                fetched = simd.opaque(fetched + 1)
+            low, high = (band[row], band[n + row_end - 1]) if of_a else (band[column], band[n + column_end - 1])
+            left, right = simd.pointer(a, row * n), simd.pointer(b, column)
+            out = simd.pointer(c, row * columns + column)
+            if column_end - column > 2 * WIDTH:
+                _block(simd.wide_zeros(), left, n, right, out, columns, low, high)
+            elif column_end - column > WIDTH:
+                _block(simd.medium_zeros(), left, n, right, out, columns, low, high)
             else:
-                for block in range(start, stop, n * step):
-                    for at in range(block + column, block + step, step if across == 1 else inner):
-                        _span(move, at, step, step if across == 1 else width)
-            for lane in range(WIDE):
-                masses[tile, j] += scratch[lane]
-                scratch[lane] = 0.0
+                _block(simd.narrow_zeros(), left, n, right, out, columns, low, high)
+            row, row_end = row_end, row_end + ROWS
+        column, column_end = column_end, column_end + WIDE
+    return fetched
+
+
+@inline
+def _maximise(fresh: bool, products: _Products, at: int, target: Pointer, marks: Pointer, count: int) -> None:
+    """target = the highest of itself and the products, with the action that has it in `marks`."""
+    tie, zero, whole = products.factors[0], simd.wide_zeros(), count - count % WIDE
+    for k in range(0, whole, WIDE):
+        best = simd.load(zero, products.results, products.start + at + k) if fresh else simd.load(zero, target, k)
+        chosen = zero
+        for j in range(fresh, products.axes):
+            new = simd.load(zero, products.results, (j * products.step if j else products.start) + at + k)
+            chosen = simd.mark_higher(new, best, tie, products.actions[j], chosen)
+            best = simd.maximum(new, best)
+        simd.store(best, target, k)
+        if products.axes > fresh:  # actions come in rising order, so this is the conditional store that AVX2 lacks
+            simd.raise_bytes(chosen, marks, k)
+    for k in range(whole, count):
+        highest = products.results[products.start + at + k] if fresh else target[k]
+        for j in range(fresh, products.axes):
+            value = products.results[(j * products.step if j else products.start) + at + k]
+            marks[k] = np.uint8(products.actions[j]) if value > highest + tie * abs(highest) else marks[k]
+            highest = value if value > highest else highest
+        target[k] = highest
+
+
+@inline
+def _add(products: _Products, at: int, target: Pointer, count: int) -> None:
+    for j in range(products.axes):
+        weight, new = (
+            products.factors[j],
+            simd.pointer(products.results, (j * products.step if j else products.start) + at),
+        )
+        for k in range(count):
+            target[k] += weight * new[k]
+
+
+@announced_jit
+def sweep(
+    counters: Ints,  # shared by the threads: the tiles taken, and the tiles finished
+    buffers: Floats,  # this thread's own: for a tile, and for each axis's product; all with slack
+    layout: tuple[Ints, Ints, int, int, Floats, Ints, Ints, int],  # a `Pass`; Numba takes a bare tuple much faster
+    mode: int,
+    terms: Floats,  # two rows, with an entry for each axis: the `actions` and `factors` of `_Products`
+    floor: float,  # entries of the source that are no larger in size count as 0
+    source: Floats,
+    target: Floats,
+    marks: Ints,  # the table of actions
+) -> bool:
+    """Take one tile after another until none is left. Says whether the other threads have finished theirs."""
+    axes, tiles, inner, piece, matrices, bands, lines, pace = layout
+    count, room = axes.shape[0], buffers.shape[1]
+    results, actions, factors = simd.pointer(buffers, room), simd.pointer(terms, 0), simd.pointer(terms, count)
+    tile, last = simd.count(simd.pointer(counters, 0), 1), tiles.shape[0] - 1
+    while tile <= last:
+        base, size, width, run = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2], tiles[tile, 3]
+        tile, fetched = simd.count(simd.pointer(counters, 0), 1), 0
+        at = tiles[min(tile, last), 0]
+        coming = _Coming(simd.pointer(source, at), simd.pointer(target, at), simd.pointer(lines, 0), len(lines), pace)
+        packed = simd.pointer(source, base)
+        if run < size or floor or base + room > len(source):  # else it can be read where it lies
+            packed = simd.pointer(buffers, 0)
+            for line in range(size // run):
+                read, write = simd.pointer(source, base + line * inner), simd.pointer(packed, line * run)
+                for k in range(run):
+                    write[k] = read[k] if abs(read[k]) > floor else 0.0
+
+        # The first axis takes the whole tile. The others take it a piece at a time, which is then merged at once.
+        for start in range(0, size, piece * width):
+            stop = min(start + piece * width, size)
+            for j in range(start > 0, count):
+                n, step, end = axes[j, 0], axes[j, 1] * width, stop if j else size
+                matrix, band = simd.pointer(matrices, axes[j, 2]), simd.pointer(bands, axes[j, 3])
+                adjacent = axes[j, 1] * inner == 1  # the lanes then run along the matrix, and not across lines
+                rows, columns = ((end - start) // n, n) if adjacent else (n, step)
+                for at in range(start, end, rows * columns):
+                    a, b = (simd.pointer(packed, at), matrix) if adjacent else (matrix, simd.pointer(packed, at))
+                    out = simd.pointer(results, j * room + at - start)
+                    fetched = _product(a, b, out, (rows, n, columns), band, not adjacent, coming, fetched)
+            products = _Products(results, start, room, count, actions, factors)
+            for at in range(start, stop, run):
+                place, length = base + at // run * inner + at % run, min(run, stop - at)
+                if mode == ADD:
+                    _add(products, at - start, simd.pointer(target, place), length)
+                else:
+                    best, chosen = simd.pointer(target, place), simd.pointer(marks, place)
+                    _maximise(mode == SET, products, at - start, best, chosen, length)
         simd.count(simd.pointer(counters, 1), 1)
-    # Waking a sleeping thread takes longer than a tile, so wait a little for the others' last ones.
-    spins = _SPINS
-    while spins and simd.count(simd.pointer(counters, 1), 0) < len(masses):
+
+    spins = _SPINS  # waking a sleeping thread takes longer than a tile, so wait a little for the others' last ones
+    while spins and simd.count(simd.pointer(counters, 1), 0) <= last:
         spins -= 1
     return spins > 0
 
 
-@jit
-def backward(counters: Any, plan: Any, fresh: bool, source: Any, target: Any, marks: Any, tie: float) -> bool:
-    return _sweep(False, counters, plan, fresh, source, source, target, marks, tie)
-
-
-@jit
-def forward(
-    counters: Any, plan: Any, unmarked: bool, source: Any, weights: Any, target: Any, marks: Any, floor: float
-) -> bool:
-    return _sweep(True, counters, plan, unmarked, source, weights, target, marks, floor)
-
-
-@jit
-def log_lines(matrix: Any, lines: Any, out: Any, begin: int, end: int) -> None:
-    """out[a, x, c] = log Σₖ exp(matrix[x, k] + lines[a, k, c]), for the lines numbered begin to end."""
-    _, n, inner = lines.shape
-    line, terms = np.empty(n), np.empty(n)
-    for number in range(begin, end):
-        a, c = divmod(number, inner)
-        line[:] = lines[a, :, c]
-        for x in range(n):
-            top, total = -np.inf, 0.0
-            for k in range(n):
-                terms[k] = matrix[x, k] + line[k]
-                top = max(top, terms[k])
-            for k in range(n):
-                if terms[k] > top - 46:  # anything lower is under 1e-20 of the sum
-                    total += math.exp(terms[k] - top)
-            out[a, x, c] = top + math.log(total) if total else -np.inf
+@announced_jit
+def scatter(cells: Ints, chances: Floats, matrix: Floats, band: Ints, step: int, floor: float, target: Floats) -> None:
+    """Add each cell's chance to the target, shared along one axis by a row of the matrix. Parts under `floor` go."""
+    n = matrix.shape[0]
+    for j in range(cells.shape[0]):
+        x = cells[j] // step % n
+        row, line, chance = simd.pointer(matrix, x * n), simd.pointer(target, cells[j] - x * step), chances[j]
+        for k in range(band[x], band[n + x]):
+            part = chance * row[k]
+            if part > floor:
+                line[k * step] += part

@@ -41,7 +41,7 @@ def propagate_counts(grid: Grid, chain: Chain, start: Ints) -> ExactOutcome:
         for i in reversed(range(1, m - 1)):
             table = left[i][:rest].T @ table.reshape(rest ** (i - 1), rest, -1)
         others[first] = table.ravel()
-    return ExactOutcome(grid.problem, tests, float(periods), grid, (left[0].T @ others).reshape(grid.shape))
+    return ExactOutcome.of(grid, tests, float(periods), left[0].T @ others)
 
 
 def _law_of_counts(chain: Chain, totals: Ints, periods: int) -> tuple[Floats, Floats]:

@@ -5,10 +5,10 @@ acts on axis i alone, by one small lower-triangular matrix. Fixes, budgets and p
 stages there are and which matrix applies.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -17,17 +17,26 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
 from reliagym.model.reliability import module_reliability
 from reliagym.model.state import Stage, State, first_stage
-from reliagym.oracle.exact.scale import COMPILE_ABOVE, scale_for
+from reliagym.oracle.caching import has_own_code
+from reliagym.oracle.exact.scale import scale_for
 from reliagym.support.arrays import Floats, Ints
-from reliagym.support.errors import ProblemError, TooLargeError
-from reliagym.support.resources import bytes_text, memory_limit
+from reliagym.support.errors import ProblemError, TooLargeError, option
+from reliagym.support.resources import bytes_text, memory_limit, thread_count
 from reliagym.support.threads import in_parallel
 
-_BLOCK = 2**15  # states whose temporaries stay in a core's cache
+BLOCK = 2**15  # states whose temporaries stay in a core's cache
+COMPILE_ABOVE = 5e8  # multiply-adds; NumPy finishes smaller jobs before Numba has loaded
+
+_MOST_DIGITS = 15  # of the number of states; more would fit no memory, and soon no index
+_VAST = 2**32  # states, which only the kernels could serve
 _MOST_AXES = 30  # NumPy's limit on dimensions, with room to spare
 _MOST_MOVES = 300_000  # stages × modules that can be listed within a second
 _PATIENT_WORK = 1e13  # multiply-adds: some minutes
-_ADVICE = "Use rg.bound and the index policy instead: evaluate and compare turn to them by themselves"
+_EXPONENTIAL = 10  # NumPy's exp, in multiply-adds
+_LOGARITHMIC_AXIS = 500  # the multiply-adds that take as long as one state and axis of a compiled step in logarithms
+_SQUARES = 6  # arrays of a matrix's size for each module: itself, and its trimmed, padded and windowed copies
+_THREAD_BUFFERS = 12  # blocks that a thread holds for its tiles, or for tabulating
+_ADVICE = "Use rg.bound and the index policy instead"
 
 
 class Grid:
@@ -37,22 +46,39 @@ class Grid:
         self.problem, self.root = problem, root or first_stage(problem)
         self.scale = scale_for(problem.utility)
         self.shape: tuple[int, ...] = tuple((problem.defects + 1).tolist())
-        self._costs: list[int] = (problem.costs * (problem.budget is not None)).tolist()
-        self._cheapest = min(self._costs)
+        self.lows = (0,) * len(self.shape)  # the count at which each axis begins; above 0 only in a window
+        self._costs: list[int] = problem.charges.tolist()
+        self._one_stage = problem.budget is None and not problem.hidden  # in each period
         self._matrices: dict[tuple[int, int], Floats] = {}
         self._posteriors: dict[tuple[int, int], Floats] = {}
         digits = float(np.log10(self.shape).sum())
-        if digits > 15:
+        if digits > _MOST_DIGITS:
             limit = bytes_text(memory_limit())
             raise TooLargeError(f"about 10^{digits:.0f} states do not fit the memory limit of {limit}. {_ADVICE}")
         if len(self.shape) > _MOST_AXES:
             raise TooLargeError(f"the oracle takes up to {_MOST_AXES} modules, not {len(self.shape):,}. {_ADVICE}")
         self.size = math.prod(self.shape)
 
+    def window(self, lows: Ints) -> "Grid":
+        """The part of the grid with at least these counts. A test that would leave it ends at its edge."""
+        whole = [self.matrix(self.root, i) for i in range(len(self.shape))]
+        _ = self.compiled, self.negligible, self.floor  # these are decided for the whole grid
+        window = copy.copy(self)
+        window.lows, window.shape = tuple(lows.tolist()), tuple((self.shape - lows).tolist())
+        window.size, window._matrices = math.prod(window.shape), {}
+        for i, (matrix, low) in enumerate(zip(whole, window.lows, strict=True)):
+            window._matrices[i, 0] = matrix[low:, low:].copy()
+            window._matrices[i, 0][:, 0] = self.scale.add.reduce(matrix[low:, : low + 1], axis=1)
+        return window
+
+    def crop(self, table: Floats) -> Floats:
+        """This window's part of a table over a wider one."""
+        return np.ascontiguousarray(table[tuple(slice(-n, None) for n in self.shape)])
+
     # Stages
 
     def ended(self, stage: Stage) -> bool:
-        return stage.period == self.problem.horizon or stage.budget < self._cheapest
+        return stage.period == self.problem.horizon or stage.budget < self.problem.least_charge
 
     def affordable(self, stage: Stage) -> list[int]:
         return [i for i, cost in enumerate(self._costs) if cost <= stage.budget]
@@ -65,9 +91,14 @@ class Grid:
 
     def stages(self, period: int) -> list[Stage]:
         """Those that some policy reaches from the root."""
-        if self.problem.budget is None and not self.problem.hidden:
+        if self._one_stage:
             return [Stage(period, 0, ())]
         return self._layers[period - self.root.period]
+
+    def acting_stages(self, periods: range | None = None) -> list[Stage]:
+        """Those that call for an action, in these periods or in all."""
+        periods = range(self.root.period, self.last_period) if periods is None else periods
+        return [stage for t in periods for stage in self.stages(t) if not self.ended(stage)]
 
     def reaches(self, stage: Stage) -> bool:
         return self.root.period <= stage.period <= self.last_period and stage in self.stages(stage.period)
@@ -87,7 +118,7 @@ class Grid:
     @cached_property
     def _extent(self) -> tuple[int, int, int]:
         """The last period, the most stages in one period, and all stages."""
-        if self.problem.budget is None and not self.problem.hidden:
+        if self._one_stage:
             return self.problem.horizon, 1, self.problem.horizon - self.root.period + 1
         widths = [len(layer) for layer in self._layers]
         return self._layers[-1][0].period, max(widths), sum(widths)
@@ -99,27 +130,54 @@ class Grid:
     # Cost
 
     @cached_property
-    def work(self) -> float:
-        """The multiply-adds of one sweep over all periods, or their equal in time."""
-        work = self.stage_count * self.size * sum(n + 1 for n in self.shape) / 2
-        if self.problem.hidden:
-            work += self.problem.horizon * sum(n**3 for n in self.shape)
-        return work * (10 if self.scale.logarithmic else 1)
+    def _terms(self) -> float:
+        """The products of a probability and a value in one complete sweep, counting each matrix's triangle."""
+        terms = self.stage_count * self.size * sum(n + 1 for n in self.shape) / 2
+        return terms + self.problem.hidden * self.problem.horizon * sum(n**3 for n in self.shape)
 
     @property
+    def work(self) -> float:
+        """The multiply-adds of one complete sweep, or their equal in time."""
+        if not self.scale.logarithmic:
+            return self._terms
+        return self._terms + _LOGARITHMIC_AXIS * self.stage_count * self.size * len(self.shape)
+
+    @cached_property
     def compiled(self) -> bool:
         """Decided by the problem alone, so that its results do not depend on what ran before."""
-        return self.work > COMPILE_ABOVE
+        if self._terms * (_EXPONENTIAL if self.scale.logarithmic else 1) <= COMPILE_ABOVE:
+            return False
+        from reliagym.support import compiler
 
-    def room(self, layers: float = 2) -> float:
-        """The bytes to spare while this many periods' tables are held. Refuses if there are none."""
-        fused = self.compiled and not self.scale.logarithmic and not self.problem.release
-        matrices = sum(n * n for n in self.shape) * (4 + 2 * self.problem.hidden * self.problem.horizon)
-        need = 8 * (self.size * (layers * self.width + (0.5 if fused else 5)) + matrices)
-        if need > (limit := memory_limit()):
+        return compiler.enabled()
+
+    @property
+    def tiled(self) -> bool:
+        """Whether whole backups run in the kernels, with no temporary tables."""
+        return not self.scale.logarithmic and self.compiled
+
+    def need(self, layers: float = 2) -> float:
+        """The bytes that it takes to hold this many periods' tables and to work on them."""
+        problem = self.problem
+        scratch = 5.0  # NumPy's temporaries, with the terminal and the final table
+        if self.size > _VAST or self.tiled:  # in this order, so that a refusal loads no compiler
+            scratch = (
+                0.4 + (problem.may_end_early or has_own_code(problem)) + problem.may_end_early + 2 * problem.hidden
+            )
+        squares = sum(n * n for n in self.shape) * (_SQUARES + 3 * problem.hidden * problem.horizon)
+        buffers = thread_count() * _THREAD_BUFFERS * BLOCK * (self.size > _THREAD_BUFFERS * BLOCK)
+        return 8 * (self.size * (layers * self.width + scratch) + squares + min(buffers, self.size))
+
+    def spare(self, layers: float = 2) -> float:
+        """The bytes that the memory limit leaves beyond `need`; below 0 if it is too low."""
+        return memory_limit() - self.need(layers)
+
+    def room(self, layers: float = 2, held: float = 0) -> float:
+        """`spare`, less the bytes that are already held. Refuses if there are none."""
+        if (need := self.need(layers) + held) > (limit := memory_limit()):
             raise TooLargeError(
                 f"{self.size * self.width:,} states need {bytes_text(need)}, over the memory limit of "
-                f"{bytes_text(limit)} (set by --memory-limit, rg.configure or RELIAGYM_MEMORY_LIMIT). {_ADVICE}"
+                f"{bytes_text(limit)} (set by {limit_setting()}). {_ADVICE}"
             )
         return limit - need
 
@@ -127,8 +185,14 @@ class Grid:
 
     @cached_property
     def negligible(self) -> float:
+        """A probability too small to move any expectation by half of its last bit."""
         least = module_reliability(self.problem.defects, self.problem.triggers).min()
         return self.scale.negligible(float(least))
+
+    @property
+    def negligible_luck(self) -> float:
+        """The same for the chance of being left with fewer defects. Under priors, more finds may be bad news."""
+        return self.negligible if self.problem.hidden else self.scale.negligible_luck(self.negligible)
 
     @cached_property
     def floor(self) -> float:
@@ -165,33 +229,43 @@ class Grid:
 
     # Tables
 
-    @cached_property
+    @property
     def reliabilities(self) -> list[Floats]:
         """Each module's reliability along its axis."""
-        return [module_reliability(np.arange(n), x) for n, x in zip(self.shape, self.problem.triggers, strict=True)]
+        axes = zip(self.lows, self.shape, self.problem.triggers, strict=True)
+        return [module_reliability(low + np.arange(n), trigger) for low, n, trigger in axes]
 
     def blocks(self) -> Iterator[tuple[slice, list[Floats]]]:
         """Runs of the flattened table, each with the module reliabilities that broadcast over it."""
-        split = next(j for j in range(1, len(self.shape) + 1) if math.prod(self.shape[j:]) <= _BLOCK)
+        split = next(j for j in range(1, len(self.shape) + 1) if math.prod(self.shape[j:]) <= BLOCK)
         inner, rows = math.prod(self.shape[split:]), math.prod(self.shape[:split])
-        _, *tail = np.ix_(np.zeros(1), *self.reliabilities[split:])
-        for first in range(0, rows, step := _BLOCK // inner):
+        reliabilities = self.reliabilities
+        _, *tail = np.ix_(np.zeros(1), *reliabilities[split:])
+        for first in range(0, rows, step := BLOCK // inner):
             counts = np.unravel_index(np.arange(first, min(first + step, rows)), self.shape[:split])
-            head = [r[x].reshape(-1, *[1] * len(tail)) for r, x in zip(self.reliabilities, counts, strict=False)]
+            head = [r[x].reshape(-1, *[1] * len(tail)) for r, x in zip(reliabilities, counts, strict=False)]
             yield slice(first * inner, (first + step) * inner), head + tail
 
-    def tabulate(self, profile: Profile, function: Callable[[Floats], Any]) -> Floats:
+    def tabulate(self, profile: Profile, function: Callable[[Floats], Floats]) -> Floats:
         """A function of the delivered reliability, for every count of defects really left."""
+        return self.by_blocks(lambda axes: function(profile.on_grid(axes)))
+
+    def terminal(self) -> Floats:
+        """The scaled value of ending with each count of defects really left."""
+        return self.tabulate(self.problem.profile, self.scale.scaled_value)
+
+    def by_blocks(self, function: Callable[[list[Floats]], Floats]) -> Floats:
+        """The table of a function of the module reliabilities."""
         table = np.empty(self.size)
 
         def fill(block: tuple[slice, list[Floats]]) -> None:
-            table[block[0]] = function(profile.on_grid(block[1])).ravel()
+            table[block[0]] = function(block[1]).ravel()
 
         in_parallel(fill, list(self.blocks()))
         return table.reshape(self.shape)
 
     def ending(self, stage: Stage, scaled_values: Floats) -> Floats:
-        """The worth of releasing at this stage, given that of each true count of defects."""
+        """The scaled value of releasing at this stage, given that of each true count of defects."""
         for i, tests in enumerate(stage.tests):
             scaled_values = self.scale.expect(self._posterior(i, tests), scaled_values, i, self.compiled)
         return scaled_values
@@ -202,16 +276,33 @@ class Grid:
             chances = self.scale.contract(self._posterior(i, tests).T, chances, i, self.compiled)
         return chances
 
+    def blank(self, *stack: int) -> Floats:
+        """A table of chances that are all nil, or a stack of them. Untouched zeros take no memory."""
+        shape = (*stack, *self.shape)
+        return np.full(shape, self.scale.never) if self.scale.never else np.zeros(shape)
+
+    def table_of(self, cells: Ints, chances: Floats) -> Floats:
+        """The table that has these chances at these places of its flattened form, and none elsewhere."""
+        table = self.blank()
+        table.reshape(-1)[cells] = chances
+        return table
+
     def states(self, stage: Stage, cells: Ints) -> State:
         """The states at these places of the flattened table."""
         return State.at(self.problem, stage, np.stack(np.unravel_index(cells, self.shape), axis=1))
+
+
+def limit_setting() -> str:
+    """How the caller can change the memory limit."""
+    flag = option("memory_limit")
+    return f"{flag if flag.startswith('-') else f'rg.configure({flag}...)'} or RELIAGYM_MEMORY_LIMIT"
 
 
 def fits(problem: Problem) -> bool:
     """Whether policies on this problem are scored exactly unless the user says otherwise."""
     grid = _grid(problem)
     try:
-        return grid is not None and grid.room(4) >= 0 and grid.work <= _PATIENT_WORK
+        return grid is not None and grid.work <= _PATIENT_WORK and grid.spare(4) >= 0
     except TooLargeError:
         return False
 

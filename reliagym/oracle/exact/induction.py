@@ -1,72 +1,97 @@
 """Backward induction.
 
-    J(x, stage) = the terminal worth                                         once the episode has ended
+    J(x, stage) = the terminal value                                         once the episode has ended
     J(x, stage) = max over affordable i of E J(x after a test of i, next stage) − delay cost,
-                  or the terminal worth if release is allowed and that is higher
+                  or the terminal value if release is allowed and that is higher
 
-Only two periods' values are held during the first sweep, and a byte for each action. Values that are asked
-for later are computed again, from checkpoints about √T periods apart.
+The first sweep serves episodes from the start: it keeps to the states that they can reach, and holds two periods'
+values and a byte for each action. Whatever is asked for later comes from complete sweeps, with checkpoints about √T
+periods apart.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Container
+import weakref
+from collections.abc import Callable, Container, Iterable
 from functools import cached_property
 
 import numpy as np
 
+from reliagym.model.problem import Problem
 from reliagym.model.state import Stage
+from reliagym.oracle.caching import has_own_code
+from reliagym.oracle.exact.backend import operators
 from reliagym.oracle.exact.grid import Grid
-from reliagym.oracle.exact.operators import Operators, operators
+from reliagym.oracle.exact.operators import Operators
+from reliagym.oracle.exact.reach import Reach
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.progress import progress
+from reliagym.support.resources import memory_limit
 
-Layer = dict[Stage, Floats]  # the worths of one period
+Layer = dict[Stage, Floats]  # the scaled values of one period
+Actions = dict[Stage, Ints]
 
 _EAGER_ACTIONS = 2**29  # bytes; more actions than this are computed when they are first asked for
+_alive: "weakref.WeakSet[Induction]" = weakref.WeakSet()
 
 
 class Induction:
-    """The optimal worths and actions of every stage that can follow the grid's root."""
+    """The optimal scaled values and actions of every stage that can follow the grid's root.
 
-    def __init__(self, grid: Grid, terminal: Callable[[], Floats] | None = None) -> None:
-        """`terminal` makes the worth of each true final state, if that is not the problem's own."""
-        self.grid, self.terminal = grid, terminal
+    Its dicts are swapped in whole, so other threads and Ctrl-C never see a table half made.
+    """
+
+    def __init__(self, grid: Grid, terminal: Callable[[Grid], Floats] | None = None, rivals: int = 1) -> None:
+        """`terminal` tabulates other terminal values than the problem's. `rivals` inductions share the memory."""
+        self.grid, self.terminal, self._rivals = grid, terminal, rivals
         self.layers: dict[int, Layer] = {}
-        self.actions: dict[Stage, Ints] = {}
+        self.actions: Actions = {}
+        self._reached: Actions = {}  # from the first sweep, where that kept to windows
+        _alive.add(self)
 
-    def run(self, actions: bool = True) -> Floats:
-        """The first sweep. Returns the root's worths."""
+    def rooted_at(self, stage: Stage) -> "Induction":
+        """The same for the stages that follow another one."""
+        other = Induction(Grid(self.grid.problem, stage), self.terminal, self._rivals)
+        if has_own_code(self.grid.problem):
+            other._kept_terminal = self._kept_terminal
+        return other
+
+    def run(self, actions: bool = True) -> float:
+        """The first sweep. Returns the scaled value of the root with no defect removed."""
         grid, first = self.grid, self.grid.root.period
-        eager = grid.stage_count * grid.size <= min(_EAGER_ACTIONS, grid.room() / 2) and actions
-        self._sweep(first, {first}, range(first, grid.last_period if eager else first + 1))
-        return self.layers[first][grid.root]
+        limit = grid.room() + grid.need()
+        windows = self._reach.windows if self._reach else [(grid, range(first, grid.last_period + 1))]
+        acted = range(first, grid.last_period if actions and self._can_keep(windows, limit) else first + 1)
+        layers, tables = self._sweep(windows, {}, {first}, acted)
+        if self._reach:
+            self._reached = tables
+        else:
+            self.layers, self.actions = layers if grid.need(5) + _bytes(tables.values()) < limit else {}, tables
+        return float(layers[first][grid.root].flat[-1])
+
+    @cached_property
+    def _reach(self) -> Reach | None:
+        return Reach.of(self.grid)
+
+    # Values
 
     def scaled_values(self, stage: Stage) -> Floats:
         t, layers = stage.period, self.layers
         if t not in layers:
             grid = self.grid
-            spare = int(grid.room() / (8 * grid.size * grid.width) / 2)  # for checkpoints, and as many between
+            room = self._share(grid.spare(4)) - _bytes([*self.actions.values(), *self._reached.values()])
+            spare = max(int(room / (8 * grid.size * grid.width) / 2), 0)  # for checkpoints, and as many between
             stride = max(math.isqrt(grid.last_period), math.ceil(grid.last_period / max(spare, 0.5)))
             between = range(t, min(t + max(spare, 1), t - t % stride + stride))
-            layers = self._sweep(t, {*range(0, grid.last_period + 1, stride), *between}, range(0))
+            checkpoints = range(stride, grid.last_period + 1, stride)
+            layers = self._resume(t, {*checkpoints, *between}, range(0))
         return layers[t][stage]
 
-    def best_actions(self, stage: Stage) -> Ints:
-        actions = self.actions
-        if stage not in actions:
-            grid, t = self.grid, stage.period
-            periods = max(1, int(grid.room(4) / (grid.size * grid.width)))
-            t = grid.root.period if periods >= grid.last_period else t
-            self._sweep(t, set(self.layers), range(t, min(t + periods, grid.last_period)))
-            return self.best_actions(stage)
-        return actions[stage]
-
     def scaled_q_values(self, stage: Stage, action: int) -> Floats:
-        """The worth of taking this action and acting optimally afterwards."""
+        """The scaled value of taking this action and acting optimally afterwards."""
         grid = self.grid
         if action == len(grid.shape):
-            return self._ending(stage)
+            return grid.ending(stage, self._kept_terminal)
         scaled_values = self.scaled_values(grid.after(stage, action))
         if action in grid.affordable(stage):
             scaled_values = Operators(grid).expect(stage, action, scaled_values)
@@ -85,60 +110,154 @@ class Induction:
                 scaled_values.append(ahead[cells])
         scaled_values = [scale.pay(scaled_value, grid.problem.delay_cost) for scaled_value in scaled_values]
         if grid.problem.release:
-            scaled_values.append(self._ending(stage)[cells])
+            scaled_values.append(self.scaled_q_values(stage, len(grid.shape))[cells])
         return np.stack(scaled_values, axis=-1)
 
-    def _ending(self, stage: Stage) -> Floats:
-        return self.grid.ending(stage, self._kept_terminal)
+    # Actions
+
+    def best_actions(self, stage: Stage) -> Ints:
+        """The optimal action of every state."""
+        if (table := self.actions.get(stage)) is None:
+            self._reached = {}
+            self._resume((acted := self._periods_with(stage)).start, set(self.layers), acted)
+            return self.best_actions(stage)
+        return table
+
+    def actions_at(self, stage: Stage, cells: tuple[Ints, ...]) -> Ints:
+        """The optimal actions of some states, which the first sweep has if episodes are at all likely to meet them."""
+        if (table := self._reached.get(stage)) is not None and self._reach and self._reach.safe(stage.period, cells):
+            return table[tuple(x - low for x, low in zip(cells, self._reach.lows(stage.period), strict=True))]
+        return self.best_actions(stage)[cells]
+
+    def actions_from_start(self, stage: Stage) -> Ints:
+        """Actions that earn the optimum from the start. A state outside the windows acts as the nearest one inside."""
+        if self._reach and not self.actions and not self._reached and self._can_keep(self._reach.windows):
+            self.run()
+        if (table := self._reached.get(stage)) is None or not self._reach:
+            return self.best_actions(stage)
+        return np.pad(table, [(low, 0) for low in self._reach.lows(stage.period)], mode="edge")
+
+    def all_actions(self) -> Actions:
+        """Those of every stage if they are few enough to keep, and else none."""
+        if not self.keeps_all_actions:
+            return {}
+        return {stage: self.best_actions(stage) for stage in self.grid.acting_stages()}
+
+    def _periods_with(self, stage: Stage) -> range:
+        """As many periods from this one on as there is memory for; all of them, if there is enough."""
+        grid = self.grid
+        grid.room()
+        # While a policy is scored, a sweep for more actions runs beside the scoring's own two periods.
+        room = self._share(grid.spare(4)) - _bytes(table for layer in self.layers.values() for table in layer.values())
+        periods = max(1, int(room / (grid.size * grid.width)))
+        if periods >= grid.last_period or (self.keeps_all_actions and not self.layers):
+            return range(grid.root.period, grid.last_period)
+        return range(stage.period, min(stage.period + periods, grid.last_period))
+
+    # Memory
+
+    @property
+    def bytes(self) -> int:
+        """Of the tables that are held between queries."""
+        values = [table for layer in self.layers.values() for table in layer.values()]
+        return _bytes([*values, *self.actions.values(), *self._reached.values()])
+
+    @property
+    def keeps_all_actions(self) -> bool:
+        return self._can_keep([(self.grid, range(self.grid.root.period, self.grid.last_period))])
+
+    def _can_keep(self, windows: list[tuple[Grid, range]], limit: float | None = None) -> bool:
+        """Whether their actions leave room to score another policy."""
+        size = sum(window.size * len(self.grid.acting_stages(periods)) for window, periods in windows)
+        return size <= min(_EAGER_ACTIONS, self._share((limit or memory_limit()) - self.grid.need(3)))
+
+    def _share(self, spare: float) -> float:
+        return spare / self._rivals
+
+    # Sweeps
 
     @cached_property
     def _kept_terminal(self) -> Floats:
-        return self._terminal()
+        return self._tabulate(self.grid)
 
-    def _terminal(self) -> Floats:
-        grid = self.grid
-        return self.terminal() if self.terminal else grid.tabulate(grid.problem.profile, grid.scale.scaled_value)
+    def _tabulate(self, window: Grid) -> Floats:
+        return self.terminal(window) if self.terminal else window.terminal()
 
-    def _sweep(self, stop: int, keep: Container[int], acted: range) -> dict[int, Layer]:
-        """Work back to period `stop`, keeping the worths of the periods in `keep` and the actions of `acted`."""
-        grid, problem = self.grid, self.grid.problem
+    def _terminal(self, window: Grid) -> Floats:
+        # A user's function may answer differently later, so what it said the first time is kept.
+        kept = has_own_code(self.grid.problem) or "_kept_terminal" in vars(self)
+        return window.crop(self._kept_terminal) if kept else self._tabulate(window)
+
+    def _resume(self, stop: int, keep: set[int], acted: range) -> dict[int, Layer]:
+        """A complete sweep to period `stop` from the nearest checkpoint. It replaces what was held."""
         layers = self.layers
-        start = min((t for t in layers if t > max(stop, acted.stop - 1)), default=grid.last_period + 1)
+        start = min((t for t in layers if t > max(stop, acted.stop - 1)), default=self.grid.last_period + 1)
         ahead = layers.get(start, {})
         self.layers = layers = {t: layer for t, layer in layers.items() if t in keep}
-        wanted = [stage for t in acted for stage in grid.stages(t) if not grid.ended(stage)]
-        actions = dict(zip(wanted, np.empty((len(wanted), *grid.shape), np.uint8), strict=True))
-        unwanted = np.empty(grid.shape, np.uint8)
-        spare: list[Floats] = []  # tables to use again: fresh memory costs as much as a period's arithmetic
-        ends_early = problem.release is not None or problem.budget is not None
-        terminal = self._terminal() if ends_early or not ahead else np.empty(0)
-
-        with operators(grid) as step, progress("Solving", start - stop) as advance:
-            for t in range(start - 1, stop - 1, -1):
-                layer: Layer = {}
-                for stage in grid.stages(t):
-                    if grid.ended(stage):
-                        layer[stage] = grid.ending(stage, terminal)
-                    else:
-                        layer[stage] = spare.pop() if spare else np.empty(grid.shape)
-                        backup(step, stage, ahead, terminal, layer[stage], actions.get(stage, unwanted))
-                if t + 1 < start and t + 1 not in keep:
-                    spare += [table for table in ahead.values() if table is not terminal][: grid.width - len(spare)]
-                if t in keep:
-                    layers = layers | {t: layer}
-                ahead, terminal = layer, terminal if ends_early else np.empty(0)
-                advance()
-        # New dicts are swapped in whole, so other threads and Ctrl-C never see a table half made.
-        self.layers, self.actions = layers, actions or self.actions
+        if acted:
+            self.actions = {}
+        new, actions = self._sweep([(self.grid, range(stop, start))], ahead, keep - set(layers), acted)
+        self.layers, self.actions = (layers := layers | new), actions or self.actions
         return layers
 
+    def _sweep(
+        self, windows: list[tuple[Grid, range]], ahead: Layer, keep: Container[int], acted: range
+    ) -> tuple[dict[int, Layer], Actions]:
+        """Work back from `ahead`. Returns the values of the periods in `keep`, and the actions of those in `acted`."""
+        layers: dict[int, Layer] = {}
+        actions: Actions = {}
+        ends_early, borrowed = self.grid.problem.may_end_early, ahead
+        terminal = self._terminal(windows[0][0]) if ends_early or not ahead else None
+        with progress("Solving", sum(window.size * len(periods) for window, periods in windows)) as advance:
+            for window, periods in windows:
+                spare: list[Floats] = []  # tables to use again: fresh memory costs as much as a period's arithmetic
+                if window is not windows[0][0]:
+                    ahead = {stage: window.crop(table) for stage, table in ahead.items()}
+                    terminal = None if terminal is None else window.crop(terminal)
+                wanted = window.acting_stages(range(max(periods.start, acted.start), min(periods.stop, acted.stop)))
+                actions |= zip(wanted, np.empty((len(wanted), *window.shape), np.uint8), strict=True)
+                with operators(window) as step:
+                    for t in reversed(periods):
+                        layer = _period(step, t, ahead, terminal, actions, spare)
+                        if t in keep:
+                            layers[t] = layer
+                        if ahead is not borrowed and t + 1 not in keep:
+                            spare += [ahead[stage] for stage in ahead if not window.ended(stage)]
+                            del spare[window.width :]
+                        ahead, terminal = layer, terminal if ends_early else None
+                        advance(window.size)
+        return layers, actions
 
-def backup(step: Operators, stage: Stage, ahead: Layer, terminal: Floats, best: Floats, actions: Ints) -> None:
-    """Fill `best` and `actions` for one stage."""
+
+def _period(
+    step: Operators, t: int, ahead: Layer, terminal: Floats | None, actions: Actions, spare: list[Floats]
+) -> Layer:
+    """The values of one period. It fills those tables of `actions` that belong to it."""
+    grid, layer = step.grid, {}
+    unwanted = np.empty(grid.shape, np.uint8)
+    for stage in grid.stages(t):
+        if terminal is not None and grid.ended(stage):
+            layer[stage] = grid.ending(stage, terminal)
+        else:
+            layer[stage] = spare.pop() if spare else np.empty(grid.shape)
+            backup(step, stage, ahead, terminal, layer[stage], actions.get(stage, unwanted))
+    return layer
+
+
+def backup(step: Operators, stage: Stage, ahead: Layer, terminal: Floats | None, best: Floats, actions: Ints) -> None:
+    """The Bellman operator: fill `best` and `actions` for one stage. Only a release needs the terminal values."""
     grid, problem = step.grid, step.grid.problem
     moves = itertools.groupby(grid.affordable(stage), lambda i: grid.after(stage, i))
     for k, (following, modules) in enumerate(moves):
         step.maximise(stage, list(modules), ahead[following], best, actions, fresh=not k)
-    if problem.release:
-        best[...] = grid.scale.pay(best, problem.delay_cost)
-        step.improve(best, actions, grid.ending(stage, terminal), len(grid.shape))
+    if problem.release and terminal is not None:
+        step.improve(best, actions, grid.ending(stage, terminal), len(grid.shape), problem.delay_cost)
+
+
+def held_bytes(problem: Problem) -> int:
+    """What the solutions of this problem that are still in use hold."""
+    return sum(induction.bytes for induction in list(_alive) if induction.grid.problem == problem)
+
+
+def _bytes(tables: Iterable[Floats | Ints]) -> int:
+    return sum(table.nbytes for table in tables)

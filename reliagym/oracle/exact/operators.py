@@ -1,39 +1,37 @@
 """One period's step for a set of tests, backward and forward, in plain NumPy.
 
-This is the whole of the arithmetic. It serves small problems; sweeper.py computes the same, compiled.
+This is the whole of the arithmetic. It serves small problems; tiled.py computes the same, compiled.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+import math
 
 import numpy as np
 
 from reliagym.model.state import Stage
-from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.grid import BLOCK, Grid
 from reliagym.support.arrays import Floats, Ints
 
-
-class Choice(NamedTuple):
-    """Action i is taken from table k of `source` with chance weights[i, k], where `actions`, if given, says i."""
-
-    source: Floats  # the chances of the states, stacked by the policy's memory
-    weights: Floats
-    actions: Ints | None = None
+_LISTED_TERM = 4  # moving one listed state to one count costs as much as this many states of a whole table
 
 
 class Operators:
+    chunk = 2**62  # how much of a table to list for `scatter` at a time
+
     def __init__(self, grid: Grid) -> None:
         self.grid, self.scale = grid, grid.scale
 
     def expect(self, stage: Stage, i: int, ahead: Floats) -> Floats:
-        """Q: the expected worth after a test of module i."""
+        """Q: the expected scaled value after a test of module i."""
         return self.scale.expect(self.grid.matrix(stage, i), ahead, i, self.grid.compiled)
 
-    def improve(self, best: Floats, actions: Ints, scaled_value: Floats, action: int) -> None:
-        """Take this action where it beats the best so far by more than rounding."""
-        np.copyto(actions, action, where=scaled_value > best + self.scale.margin(best))
-        np.maximum(best, scaled_value, out=best)
+    def improve(self, best: Floats, actions: Ints, scaled_values: Floats, action: int, delay_cost: float = 0) -> None:
+        """Take this action where it beats the best so far, less any delay cost, by more than rounding."""
+        best, actions, scaled_values = best.reshape(-1), actions.reshape(-1), scaled_values.reshape(-1)
+        for at in range(0, len(best), BLOCK):
+            old, new = best[at : at + BLOCK], scaled_values[at : at + BLOCK]
+            paid = self.scale.pay(old, delay_cost) if delay_cost else old
+            np.copyto(actions[at : at + BLOCK], action, where=new > paid + self.scale.margin(paid))
+            np.maximum(paid, new, out=old)
 
     def maximise(
         self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
@@ -44,34 +42,28 @@ class Operators:
         for i in modules[fresh:]:
             self.improve(best, actions, self.expect(stage, i, ahead), i)
 
-    def flow(self, choice: Choice, action: int) -> Floats:
-        """The chance of each state together with this action."""
-        scale, (source, weights, actions) = self.scale, choice
-        row = scale.chances(weights[action])
-        flow = scale.times(source[0], row[0])
-        for layer, weight in zip(source[1:], row[1:], strict=True):
-            scale.add(flow, scale.times(layer, weight), out=flow)
-        return flow if actions is None else np.where(actions == action, flow, scale.never)
-
-    def spread(self, stage: Stage, modules: list[int], choice: Choice, target: Floats) -> Floats:
-        """Add to `target`, stacked like the source, the law after these tests. Returns each module's chance of one."""
-        tested = np.zeros(len(self.grid.shape))
+    def spread(self, stage: Stage, modules: list[int], weights: Floats, source: Floats, target: Floats) -> None:
+        """Add to `target` the law after a test of module i, with probability weights[i] in every state of `source`."""
+        scale = self.scale
         for i in modules:
-            flow = self.flow(choice, i)
-            tested[i] = self.scale.probabilities(flow).sum()
-            moved = self.scale.contract(self.grid.matrix(stage, i).T, flow, i, self.grid.compiled)
-            table = target[i if len(target) > 1 else 0]
-            self.scale.add(table, moved, out=table)
-        return tested
+            matrix = scale.times(self.grid.matrix(stage, i).T, scale.chances(weights[i]))
+            scale.add(target, scale.contract(matrix, source, i, self.grid.compiled), out=target)
+
+    def scatter(self, stage: Stage, i: int, cells: Ints, chances: Floats, target: Floats) -> None:
+        """The same for a test of module i in a list of states: places in the flattened table, and their chances."""
+        grid, n = self.grid, self.grid.shape[i]
+        if len(cells) * n * _LISTED_TERM > grid.size:
+            self.spread(stage, [i], np.ones(len(grid.shape)), grid.table_of(cells, chances), target)
+        else:
+            step = math.prod(grid.shape[i + 1 :])
+            counts = cells // step % n
+            places = (cells - counts * step)[:, None] + step * np.arange(n)
+            parts = self.scale.times(grid.matrix(stage, i)[counts], chances[:, None])
+            self.scale.add.at(target.reshape(-1), places.ravel(), parts.ravel())
 
 
-@contextmanager
-def operators(grid: Grid) -> Iterator[Operators]:
-    if grid.compiled and not grid.scale.logarithmic:
-        from reliagym.oracle.exact.tiled import Sweeper
-
-        sweeper = Sweeper(grid)
-        with sweeper.pool:
-            yield sweeper
-    else:
-        yield Operators(grid)
+def __getattr__(name: str):  # type: ignore[no-untyped-def]
+    """Until its callers import `operators` from the backend."""
+    if name != "operators":
+        raise AttributeError(name)
+    return __import__("importlib").import_module("reliagym.oracle.exact.backend").operators

@@ -1,7 +1,7 @@
 """The law of the end of an episode, from which every score follows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
-from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.grid import BLOCK, Grid
 from reliagym.oracle.exact.scale import Scale, scale_for
-from reliagym.support.arrays import Floats
+from reliagym.support.arrays import Floats, Ints
+
+_FEW = 1 / 8  # of the states; fewer are quicker to sum one by one than as a table
 
 
 @dataclass
@@ -51,7 +53,7 @@ class Outcome(ABC):
         return np.concatenate(reliabilities), np.concatenate(probabilities)
 
     def summary(self, profile: Profile | None = None) -> tuple[float, float, float]:
-        """The worth of the return, on the scale, and the mean and variance of the delivered reliability."""
+        """The scaled value of the return, and the mean and variance of the delivered reliability."""
         scale, scaled_values, moments = self.scale, [], []
         for chances, r in self._delivered(profile):
             scaled_values.append(scale.mean(chances, scale.scaled_value(r)))
@@ -72,15 +74,43 @@ class Outcome(ABC):
 
 @dataclass
 class ExactOutcome(Outcome):
+    """The chances of the counts of defects really left: as a flattened table, or for a list of its cells."""
+
     grid: Grid
-    chances: Floats  # of each count of defects really left
+    masses: Floats
+    cells: Ints | None = None
 
     exact = True
 
-    def parts(self) -> Iterator[tuple[Floats, list[Floats]]]:
-        for cells, reliabilities in self.grid.blocks():
-            if (chances := self.chances.reshape(-1)[cells]).max() > self.scale.never:
-                yield chances, reliabilities
+    @classmethod
+    def of(cls, grid: Grid, tests_by_module: Floats, periods: float, table: Floats) -> "ExactOutcome":
+        masses = table.reshape(-1)
+        reached = masses > grid.scale.never
+        if grid.size <= BLOCK or np.count_nonzero(reached) > _FEW * grid.size:
+            return cls(grid.problem, tests_by_module, periods, grid, masses)
+        return cls(grid.problem, tests_by_module, periods, grid, masses[reached], np.flatnonzero(reached))
+
+    @property
+    def chances(self) -> Floats:
+        """The whole table."""
+        return (
+            self.masses.reshape(self.grid.shape) if self.cells is None else self.grid.table_of(self.cells, self.masses)
+        )
+
+    @property
+    def bytes(self) -> int:
+        return self.masses.nbytes * (1 if self.cells is None else 2)
+
+    def parts(self) -> Iterator[tuple[Floats, list[Floats] | Floats]]:
+        if self.cells is None:
+            for run, reliabilities in self.grid.blocks():
+                if (chances := self.masses[run]).max() > self.scale.never:
+                    yield chances, reliabilities
+            return
+        for at in range(0, len(self.cells), BLOCK):
+            counts = np.unravel_index(self.cells[at : at + BLOCK], self.grid.shape)
+            columns = [r[x] for r, x in zip(self.grid.reliabilities, counts, strict=True)]
+            yield self.masses[at : at + BLOCK], np.stack(columns, axis=1)
 
 
 @dataclass
@@ -94,12 +124,14 @@ class ListedOutcome(Outcome):
         yield self.scale.chances(np.full(n, 1 / n)), self.reliabilities
 
 
-def blend(outcomes: list[ExactOutcome], weights: Floats) -> ExactOutcome:
-    """The outcome of drawing one of several policies at the start."""
-    first = outcomes[0]
-    scale, chances = first.scale, np.full(first.grid.shape, first.scale.never)
-    for outcome, weight in zip(outcomes, scale.chances(weights), strict=True):
-        scale.add(chances, scale.times(outcome.chances, weight), out=chances)
-    tests = weights @ np.array([outcome.tests_by_module for outcome in outcomes])
-    periods = float(weights @ [outcome.periods for outcome in outcomes])
-    return ExactOutcome(first.problem, tests, periods, first.grid, chances)
+def blend(outcomes: Iterable[ExactOutcome], weights: Floats) -> ExactOutcome:
+    """The outcome of drawing one of several policies at the start. It holds one of them at a time."""
+    table, tests, periods = None, np.zeros(1), 0.0
+    for weight, outcome in zip(weights, outcomes, strict=True):
+        grid, scale = outcome.grid, outcome.scale
+        table = grid.blank().reshape(-1) if table is None else table
+        cells = slice(None) if outcome.cells is None else outcome.cells
+        table[cells] = scale.add(table[cells], scale.times(outcome.masses, scale.chances(weight)))
+        tests, periods = tests + weight * outcome.tests_by_module, periods + weight * outcome.periods
+    assert table is not None
+    return ExactOutcome.of(grid, tests, float(periods), table)

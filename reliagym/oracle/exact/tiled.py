@@ -1,123 +1,146 @@
 """The operators on the compiled kernels: bands, tiles and threads."""
 
 import math
+from collections.abc import Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 from reliagym.model.state import Stage
 from reliagym.oracle.compiled import kernels
-from reliagym.oracle.compiled.simd import WIDE, WIDTH
+from reliagym.oracle.compiled.simd import WIDE
 from reliagym.oracle.exact.grid import Grid
-from reliagym.oracle.exact.operators import Choice, Operators
+from reliagym.oracle.exact.operators import Operators
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.resources import thread_count
-from reliagym.support.threads import in_parallel
 
-_TILE = 2**15  # entries; a tile of the source and one of the target share a core's cache
-_LARGEST_TILE = 2**18  # still better than another pass through memory
-_PIECE = 2**11  # entries for the nearest cache
+_TILE = 2**12  # entries; a tile's source, product and target, and the next tile's, share a core's second cache
+_LARGEST_TILE = 2**16  # still better than another pass through memory
+_PIECE = 2**10  # entries for the nearest cache
+_RUN = 96  # the fewest adjacent entries that are worth fetching: whole blocks on any processor
+_LEAST_TILES = 16  # to share among the threads
 _WORTH_A_THREAD = 2**16  # entries
+_CACHE_LINE = 8  # entries
+_DENORMAL = 1e-305  # smaller numbers lose digits, and slow some processors a hundredfold
 _NO_ACTIONS = np.zeros(1, np.uint8)
 
 
-class Sweeper(Operators):
-    def __init__(self, grid: Grid) -> None:
+class TiledOperators(Operators):
+    chunk = 2**18
+
+    def __init__(self, grid: Grid, pool: ThreadPoolExecutor) -> None:
         super().__init__(grid)
-        self.helpers = thread_count() - 1 if grid.size >= _WORTH_A_THREAD else 0
-        self.pool = ThreadPoolExecutor(max(self.helpers, 1))
-        self.groups = _groups(grid.shape)
-        self.passes: dict[Any, list[kernels.Plan]] = {}
+        self._pool, self._threads = pool, thread_count() if grid.size >= _WORTH_A_THREAD else 1
+        self._groups = _groups(grid.shape)
+        self._passes: dict[Hashable, kernels.Pass] = {}
+        self._banded: dict[Hashable, tuple[Floats, Ints]] = {}
+        self._buffers = np.zeros((self._threads, 1 + max(map(len, self._groups)), 0))
 
     def maximise(
         self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
     ) -> None:
-        if fresh:  # also maps the pages: a masked store that writes nothing to an unmapped page is very slow
+        if fresh:
             actions.fill(modules[0])
-        tables = ahead.reshape(1, -1), best.reshape(1, -1), actions.reshape(-1)
-        for k, plan in enumerate(self._passes(stage, modules, forward=False)):
-            self._run(kernels.backward, plan, fresh and not k, *tables, self.scale.tie)
+        for k, group in enumerate(self._grouped(modules)):
+            mode, terms = kernels.SET if fresh and not k else kernels.MAXIMISE, [group, [self.scale.tie] * len(group)]
+            self._sweep(self._pass(stage, group, forward=False), mode, np.array(terms), 0.0, ahead, best, actions)
 
-    def spread(self, stage: Stage, modules: list[int], choice: Choice, target: Floats) -> Floats:
-        source, weights, actions = choice
-        marks = _NO_ACTIONS if actions is None else actions.reshape(-1)
-        tables = (
-            source.reshape(len(source), -1),
-            np.ascontiguousarray(weights),
-            target.reshape(len(target), -1),
-        )
-        tested = np.zeros(len(self.grid.shape))
-        for plan in self._passes(stage, modules, forward=True):
-            self._run(kernels.forward, plan, actions is None, *tables, marks, self.grid.floor)
-            tested[plan.axes[:, 0]] = plan.masses.sum(axis=0)
-        return tested
+    def spread(self, stage: Stage, modules: list[int], weights: Floats, source: Floats, target: Floats) -> None:
+        for group in self._grouped(modules):
+            each, terms = self._pass(stage, group, forward=True), np.array([group, weights[group]])
+            self._sweep(each, kernels.ADD, terms, max(self.grid.floor, _DENORMAL), source, target, _NO_ACTIONS)
 
-    def _run(self, kernel: Any, plan: kernels.Plan, *rest: Any) -> None:
-        arguments = np.zeros(2, np.int64), tuple(plan), *rest  # Numba takes a bare tuple much faster
-        jobs = [self.pool.submit(kernel, *arguments) for _ in range(self.helpers)]
-        if not kernel(*arguments):
+    def scatter(self, stage: Stage, i: int, cells: Ints, chances: Floats, target: Floats) -> None:
+        if (key := (i, stage.tests and stage.tests[i])) not in self._banded:
+            matrix = self._trimmed(stage, i, self.grid.negligible)  # a policy can make luck as costly as anything
+            self._banded[key] = matrix, _band(matrix)
+        step, floor = math.prod(self.grid.shape[i + 1 :]), max(self.grid.floor / self.grid.shape[i], _DENORMAL)
+        kernels.scatter(cells, chances, *self._banded[key], step, floor, target.reshape(-1))
+
+    def _sweep(
+        self, each: kernels.Pass, mode: int, terms: Floats, floor: float, source: Floats, target: Floats, marks: Ints
+    ) -> None:
+        tables = source.reshape(-1), target.reshape(-1), marks.reshape(-1)
+        counters, rest = np.zeros(2, np.int64), (each[:], mode, terms, floor, *tables)
+        jobs = [self._pool.submit(kernels.sweep, counters, buffers, *rest) for buffers in self._buffers[1:]]
+        if not kernels.sweep(counters, self._buffers[0], *rest):
             for job in jobs:
                 job.result()
 
-    def _passes(self, stage: Stage, modules: list[int], forward: bool) -> list[kernels.Plan]:
-        key = forward, *((i, stage.tests and stage.tests[i]) for i in modules)
-        if key not in self.passes:
-            groups = ([i for i in modules if i in group] for group in self.groups)
-            self.passes[key] = [self._plan(stage, group, forward) for group in groups if group]
-        return self.passes[key]
+    def _grouped(self, modules: list[int]) -> Iterator[list[int]]:
+        return filter(None, ([i for i in modules if i in axes] for axes in self._groups))
 
-    def _plan(self, stage: Stage, modules: list[int], forward: bool) -> kernels.Plan:
-        shape, axes = self.grid.shape, []
+    def _pass(self, stage: Stage, modules: list[int], forward: bool) -> kernels.Pass:
+        key = forward, *((i, stage.tests and stage.tests[i]) for i in modules)
+        if key not in self._passes:
+            self._passes[key] = self._lay_out(stage, modules, forward)
+        return self._passes[key]
+
+    def _lay_out(self, stage: Stage, modules: list[int], forward: bool) -> kernels.Pass:
+        shape, first, last = self.grid.shape, modules[0], modules[-1] + 1
+        outer, middle, inner = (math.prod(part) for part in (shape[:first], shape[first:last], shape[last:]))
+        axes: list[tuple[int, ...]] = []
         matrices: list[Floats] = []
         bands: list[Ints] = []
         for i in modules:
-            n, step = shape[i], math.prod(shape[i + 1 :])
-            matrix = _trim(self.grid.matrix(stage, i), self.grid.negligible)
+            n, step = shape[i], math.prod(shape[i + 1 : last])
+            matrix = self._trimmed(stage, i, self.grid.negligible_luck)
             matrix = matrix.T if forward else matrix
-            axes.append((i, n, step, sum(map(len, matrices)), sum(map(len, bands))))
-            bands += _band(matrix)
-            rows, columns = (0, -n % WIDTH) if step == 1 else (-n % kernels.ROWS, 0)
-            matrices.append(np.pad(matrix.T if step == 1 else matrix, ((0, rows), (0, columns))).ravel())
-        first, last = modules[0], modules[-1] + 1
-        outer, middle, inner = (math.prod(part) for part in (shape[:first], shape[first:last], shape[last:]))
-        tile_inner = max(_TILE // middle // WIDE, 2) * WIDE
-        tile_outer = max(_TILE // (middle * inner), kernels.ROWS if len(modules) == 1 and inner == 1 else 1)
-        block = math.prod(shape[first + 1 :])  # holds whole lines of every axis but the first
-        piece = max(_PIECE // block, 1) * block if tile_inner >= inner else middle * inner * tile_outer
-        tiling = np.array([outer, middle, inner, tile_outer, tile_inner, piece])
-        masses = np.zeros((-(-outer // tile_outer) * -(-inner // tile_inner), len(axes)))
-        return kernels.Plan(masses, np.array(axes), tiling, np.concatenate(matrices), np.concatenate(bands))
+            axes.append((n, step, sum(map(len, matrices)), sum(map(len, bands))))
+            bands.append(_band(matrix))
+            matrices.append(np.append(matrix.T if step * inner == 1 else matrix, np.zeros(kernels.ROWS * n + WIDE)))
+        tile_inner = min(max(_TILE // middle // _RUN, 1) * _RUN, inner)
+        tile_outer = max(_TILE // (middle * inner), 1 if inner > 1 or len(modules) > 1 else kernels.ROWS)
+        block = math.prod(shape[first + 1 : last])  # holds whole lines of every axis but the first
+        piece = max(_PIECE // (block * tile_inner), 1) * block
+        # An axis shorter than a block of rows reads and writes as if it had them all.
+        slack = max((kernels.ROWS - n) * step * tile_inner for n, step, *_ in axes)
+        self._reserve(tile_outer * middle * tile_inner + max(slack, kernels.ROWS * shape[last - 1]) + WIDE)
+        tiles = _tiles(outer, middle, inner, tile_outer, tile_inner)
+        _, size, _, run = tiles[0]
+        lines = (inner * np.arange(size // run)[:, None] + np.arange(0, run + _CACHE_LINE - 1, _CACHE_LINE)).ravel()
+        pace = math.ceil(len(lines) / (len(modules) * size) * kernels.ROWS * WIDE)
+        return kernels.Pass(
+            np.array(axes), tiles, inner, piece, np.concatenate(matrices), np.concatenate(bands), lines, pace
+        )
+
+    def _reserve(self, entries: int) -> None:
+        threads, count, room = self._buffers.shape
+        if entries > room:
+            entries += -entries % _CACHE_LINE
+            memory = np.zeros(threads * count * entries + _CACHE_LINE)
+            aligned = memory[-memory.ctypes.data // 8 % _CACHE_LINE :][: threads * count * entries]
+            self._buffers = aligned.reshape(threads, count, entries)
+
+    def _trimmed(self, stage: Stage, i: int, negligible_luck: float) -> Floats:
+        """The matrix without the tails of each row that cannot change a result."""
+        matrix, grid = self.grid.matrix(stage, i), self.grid
+        lucky = np.cumsum(matrix, axis=1) <= max(negligible_luck / 2, _DENORMAL)
+        unlucky = np.cumsum(matrix[:, ::-1], axis=1)[:, ::-1] <= max(grid.negligible / 2, _DENORMAL)
+        return np.where(lucky | unlucky, 0.0, matrix)
 
 
 def _groups(shape: tuple[int, ...]) -> list[range]:
     """Runs of axes that one pass over the table serves together, leaving tiles enough for the threads."""
     groups, end, size = [], len(shape), math.prod(shape)
     while end:
-        columns = min(math.prod(shape[end:]), 2 * WIDE)
-        most = min(_LARGEST_TILE, size // 16) // columns
+        most = min(_LARGEST_TILE, size // _LEAST_TILES) // min(math.prod(shape[end:]), _RUN)
         begin = next((j for j in range(end) if math.prod(shape[j:end]) <= most), end - 1)
         groups.append(range(begin, end))
         end = begin
     return groups[::-1]
 
 
-def _trim(matrix: Floats, negligible: float) -> Floats:
-    """Without the tails of each row that cannot change a result."""
-    below, above = np.cumsum(matrix, axis=1), np.cumsum(matrix[:, ::-1], axis=1)[:, ::-1]
-    return np.where(np.minimum(below, above) > max(negligible / 2, 1e-305), matrix, 0.0)
+def _tiles(outer: int, middle: int, inner: int, tile_outer: int, tile_inner: int) -> Ints:
+    first, column = np.mgrid[:outer:tile_outer, :inner:tile_inner].reshape(2, -1)
+    width = np.minimum(tile_inner, inner - column)
+    size = np.minimum(tile_outer, outer - first) * middle * width
+    return np.stack([first * middle * inner + column, size, width, width if tile_inner < inner else size], axis=1)
 
 
-def _band(matrix: Floats) -> list[Ints]:
-    """For each row, where its entries begin and end; widened so that both rise with the row."""
+def _band(matrix: Floats) -> Ints:
+    """Where each row's entries begin, and then where they end; widened so that both rise with the row."""
     n, filled = len(matrix), matrix > 0
     low = np.where(filled.any(axis=1), filled.argmax(axis=1), n)
     high = np.where(filled.any(axis=1), n - filled[:, ::-1].argmax(axis=1), 0)
-    return [np.minimum.accumulate(low[::-1])[::-1], np.maximum.accumulate(high)]
-
-
-def log_contract(matrix: Floats, lines: Floats) -> Floats:
-    out, count = np.empty(lines.shape), lines.shape[0] * lines.shape[2]
-    step = max(1, _TILE // len(matrix))
-    in_parallel(lambda at: kernels.log_lines(matrix, lines, out, at, min(at + step, count)), range(0, count, step))
-    return out
+    return np.concatenate([np.minimum.accumulate(low[::-1])[::-1], np.maximum.accumulate(high)])

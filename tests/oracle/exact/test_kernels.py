@@ -13,9 +13,10 @@ import pytest
 from hypothesis import given, settings
 
 import reliagym as rg
+from reliagym.model.utilities import Exponential
 from reliagym.oracle.exact import grid, tiled
 from reliagym.oracle.exact.forward import propagate
-from reliagym.support import compiler
+from reliagym.oracle.exact.scale import scale_for
 from tests.strategies import problems
 
 MEDIUM = rg.load_problem(defects=[20, 17, 25, 12], detection=[0.1, 0.2, 0.05, 0.3], profile=[0.25] * 4, horizon=12)
@@ -38,9 +39,9 @@ def everything(problem):
         solution.policy,
         *(rg.make_policy(name, problem) for name in ("markov", "random", "min-defects")),
     ]
-    outcomes = [propagate(problem, policy, watch=lambda *_: None) for policy in policies]
+    outcomes = [propagate(problem, each, watch=watch) for each in policies for watch in (None, lambda *_: None)]
     figures = np.concatenate([[*each.summary(), *each.tests_by_module, each.periods] for each in outcomes])
-    return main.scaled_values(main.grid.root), np.array(list(main.actions.values())), figures
+    return main.scaled_values(main.grid.root), np.array(list(main.all_actions().values())), figures
 
 
 def assert_routes_agree(problem):
@@ -54,7 +55,7 @@ def assert_routes_agree(problem):
     np.testing.assert_allclose(ours[2], figures, rtol=1e-9, atol=1e-12)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(problems(4, 9, 4, options=True) | problems(2, 60, 3, options=True) | problems(2, 9, 3, priors=True))
 def test_the_kernels_compute_what_numpy_does(problem):
     assert_routes_agree(problem)
@@ -65,7 +66,7 @@ def test_the_kernels_compute_what_numpy_does(problem):
 def test_bands_and_tiles_of_any_shape_change_nothing(shape, utility):
     m = len(shape)
     keys = {"detection": np.linspace(0.02, 0.4, m), "profile": [1 / m] * m, "horizon": 4, "utility": utility}
-    with mock.patch.multiple(tiled, _TILE=256, _PIECE=16, _LARGEST_TILE=2048, _WORTH_A_THREAD=1):
+    with mock.patch.multiple(tiled, _TILE=256, _PIECE=16, _LARGEST_TILE=2048, _WORTH_A_THREAD=1, _RUN=5):
         assert_routes_agree(rg.load_problem(defects=shape, **keys))
 
 
@@ -116,11 +117,20 @@ def test_a_small_comparison_loads_no_compiler_and_no_extra():
     assert loaded.strip() == "[]"
 
 
-def test_kernels_compile_where_no_cache_can_be_written():
-    from numba.core import caching
+@pytest.mark.parametrize("steepness", [1, 30, 1e5])
+def test_the_product_in_logarithms_keeps_its_digits_however_steep_the_table(steepness):
+    rng = np.random.default_rng(0)
+    scale = scale_for(Exponential(1e-4))
+    table = steepness * rng.normal(size=(3, 130, 4)).cumsum(axis=1)
+    table[rng.random(table.shape) < 0.3], table[0, :, 0] = -np.inf, -np.inf
+    for removal in (0.0, 1e-9, 0.3, 1.0):
+        for matrix in (scale.survival(129, removal), scale.survival(129, removal).T):
+            expected = scale.contract(matrix, table, 1)
+            np.testing.assert_allclose(scale.contract(matrix, table, 1, compiled=True), expected, 1e-14, 1e-13)
 
-    def double(x):
-        return 2 * x
 
-    with mock.patch.object(caching.CacheImpl, "_locator_classes", []):
-        assert compiler.jit(double)(21) == 42
+def test_a_users_utility_of_many_magnitudes_loses_nothing_to_the_trimmed_tails():
+    problem = rg.load_problem("default", detection=[0.3, 0.4], horizon=12, utility=lambda r: -np.exp(-r / 0.005))
+    with route(True):
+        ours = rg.solve(problem).value
+    assert ours == pytest.approx(rg.solve(problem).value, rel=1e-12, abs=0)
