@@ -15,7 +15,7 @@ MINIBATCH = 1024
 EPOCHS = 2
 LAMBDA = 0.8  # of the advantage estimate. There is no discount: only the reliability delivered at the end counts
 CLIP = 0.2
-ENTROPY = 0.02  # at the start; it falls to 0, as the learning rate does
+ENTROPY = 0.1  # at the start; it falls to 0, as the learning rate does
 LEARNING_RATE = 0.005
 REPORTS = 6
 
@@ -58,7 +58,7 @@ def improve(actor, critic, optimizer, rollout, entropy):
             optimizer.step()
 
 
-def train(problem="four-modules", updates=120, seed=0):
+def train(problem="four-modules", updates=90, seed=0):
     problem = rg.load_problem(problem)
     envs = gym.make_vec(
         "SoftwareTesting-v0", ENVS, problem=problem, reward="shaped", autoreset_mode=AutoresetMode.SAME_STEP

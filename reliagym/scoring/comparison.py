@@ -117,7 +117,7 @@ class Comparison(Mapping[str, Score]):
             notes.append(note if len(names) == len(self) else f"{', '.join(names)}: {note}")
         return notes
 
-    @property
+    @cached_property
     def _in_value(self) -> bool:
         return bool(self.problem.utility.why_no_inverse(self.optimum.value, self._evaluator.baseline.value))
 
@@ -152,12 +152,12 @@ class Comparison(Mapping[str, Score]):
 
     def rows(self) -> list[list[str]]:
         """The cells of the printed table, rounded for reading."""
-        rows = []
+        rows, size = [], self.optimum.value
         for name, score in self.items():
             cells = {
-                "value": _with_error(score.value, score.stderr),
+                "value": _with_error(score.value, score.stderr, size),
                 "CE": _with_error(score.certainty_equivalent, score.certainty_equivalent_stderr),
-                "regret": _with_error(score.regret, score.regret_stderr),
+                "regret": _with_error(score.regret, score.regret_stderr, 1.0 if self._shows_equivalent else size),
                 "normalized": "-" if math.isnan(score.normalized) else f"{score.normalized:z.4f}",
                 "mean": f"{score.mean:.4f}",
                 "sd": f"{math.sqrt(score.variance):.4f}",
@@ -189,7 +189,9 @@ class Comparison(Mapping[str, Score]):
         method = "" if best.method == "solved" else f" ({best.method})"
         title = "Optimum (exact)" if best.kind == "exact" else f"Upper bound on the optimum{method}"
         equivalent = f", CE {_with_error(best.certainty_equivalent, best.certainty_equivalent_stderr)}"
-        return f"{title}: value {_with_error(best.value, best.stderr)}" + equivalent * self._shows_equivalent
+        return (
+            f"{title}: value {_with_error(best.value, best.stderr, best.value)}" + equivalent * self._shows_equivalent
+        )
 
     def __repr__(self) -> str:
         width = max(map(len, columns := self._columns()))
@@ -210,9 +212,9 @@ class Comparison(Mapping[str, Score]):
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._headline())}</p>{table}{below}</div>'
 
 
-def _with_error(figure: float, error: float) -> str:
-    """A figure too small for the decimals gets an exponent, so that only 0 reads as 0."""
-    style = f"z.{_DECIMALS}f" if figure == 0 or 10.0**-_DECIMALS <= abs(figure) < 10.0**_DECIMALS else ".1e"
+def _with_error(figure: float, error: float, size: float = 1.0) -> str:
+    """Values take an exponent where a user's utility makes the optimum's `size` unsuited to decimals."""
+    style = f"z.{_DECIMALS}f" if size == 0 or 1e-3 <= abs(size) < 1e6 else "z.3e"
     return f"{figure:{style}}" + (f" ± {error:{style}}" if error else "")
 
 
