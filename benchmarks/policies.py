@@ -1,0 +1,137 @@
+"""The index policy against the bound, the optimum and the other policies: `python -m benchmarks.policies [PART ...]`.
+
+The parts are `bound`, `optimum`, `risk` and `stress`; by default all run. They give the figures of docs/policies.md.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import reliagym as rg
+from reliagym.agents.index.calibration import calibrated
+from reliagym.support.arrays import Floats
+from reliagym.support.text import table_text
+
+FIRST_SEED = 3_000  # no problem from here on was looked at while the policy was written
+RIVALS = ["plan", "myopic", "min-defects", "markov", "random"]
+CASES: dict[str, dict[str, Any]] = {
+    "known": {},
+    "±30%": {"uncertainty": 0.3},
+    "γ = 0.05": {"utility": {"kind": "exponential", "gamma": 0.05}},
+}
+
+
+@dataclass(frozen=True)
+class WorstThree(rg.Profile):
+    """A user's own kind: a third of the usage each goes to the three least reliable modules."""
+
+    kind = "worst-three"
+    modules: int
+
+    @property
+    def nominal(self) -> Floats:
+        return np.full(self.modules, 1 / self.modules)
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        return np.zeros(self.modules), np.full(self.modules, 1 / 3)
+
+    def worst(self, r: Floats) -> Floats:
+        return (r.argsort(axis=-1).argsort(axis=-1) < 3) / 3
+
+
+def _scenarios(rows: Floats) -> dict[str, Any]:
+    return {"kind": "scenarios", "p": rows / rows.sum(axis=1, keepdims=True)}
+
+
+# From the nominal usage and a generator to a set of profiles.
+PROFILES: dict[str, Callable[[Floats, np.random.Generator], Any]] = {
+    "known": lambda p, _: p,
+    "a scenario each": lambda p, _: _scenarios(np.eye(len(p))),
+    "two halves": lambda p, _: _scenarios(p * np.equal.outer([0, 1], np.arange(len(p)) % 2)),
+    "five scenarios": lambda p, rng: _scenarios(rng.dirichlet(np.full(len(p), 0.5), 5)),
+    "±100%": lambda p, _: {"kind": "interval", "lower": 0 * p, "upper": np.minimum(2 * p, 1)},
+    "any usage": lambda p, _: {"kind": "interval", "lower": 0 * p, "upper": 1 + 0 * p},
+    "ellipsoid": lambda p, _: {"kind": "ellipsoid", "center": p, "covariance": np.diag(p), "radius": 0.8},
+    "user's own": lambda p, _: WorstThree(len(p)),
+}
+
+# Arguments of `random_problem`, and then changes to the problem.
+SHAPES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "14 modules, ample time": ({"modules": 14, "horizon": 280}, {}),
+    "10 modules": ({"modules": 10}, {}),
+    "20 with few defects": ({"modules": 20, "defects": (2, 6), "detection": (0.1, 0.3)}, {}),
+    "5, scored exactly": ({"modules": 5, "horizon": 50, "defects": (8, 18)}, {}),
+    "60 modules": ({"modules": 60, "horizon": 600}, {}),
+    "γ = 0.05": ({"modules": 8, "horizon": 80}, {"gamma": 0.05}),
+    "a budget": ({"modules": 8, "horizon": 80}, {"cost": [1, 2, 3, 4] * 2, "budget": 150}),
+    "release": ({"modules": 8, "horizon": 160}, {"release": {"delay_cost": 0.003}}),
+    "hidden counts": ({"modules": 8, "horizon": 64}, {"defects": [{"mean": x, "sd": x / 3} for x in range(6, 22, 2)]}),
+}
+
+
+def stress_problem(shape: str, profile: str, seed: int = FIRST_SEED) -> rg.Problem:
+    arguments, changes = SHAPES[shape]
+    problem = rg.random_problem(seed=seed, **arguments)
+    usage = PROFILES[profile](problem.profile.nominal, np.random.default_rng(seed))
+    return rg.load_problem(problem, profile=usage, **changes)
+
+
+def lead_over_rivals(problem: rg.Problem, episodes: int) -> tuple[str, float, float]:
+    """The best other policy, how far the index policy's certainty equivalent is above its, and the error of that."""
+    table = rg.compare(problem, ["index", *RIVALS], episodes=episodes)
+    rival = max(RIVALS, key=lambda name: table[name].certainty_equivalent)
+    ours, theirs = table["index"], table[rival]
+    error = math.hypot(ours.certainty_equivalent_stderr, theirs.certainty_equivalent_stderr)
+    return rival, ours.certainty_equivalent - theirs.certainty_equivalent, error
+
+
+def stress() -> Iterator[list[str]]:
+    yield ["problem", "profiles", "best other policy", "index above it", "±"]
+    for seed, shape in enumerate(SHAPES, FIRST_SEED):
+        for profile in PROFILES:
+            rival, lead, error = lead_over_rivals(stress_problem(shape, profile, seed), 300)
+            yield [shape, profile, rival, f"{lead:+.4f}", f"{error:.4f}"]
+
+
+def bound() -> Iterator[list[str]]:
+    yield ["case", "modules", "index below the sampled bound: mean", "most", "stderr of one"]
+    for case, options in CASES.items():
+        for modules in (8, 12, 20, 50):
+            problems = [rg.random_problem(modules, FIRST_SEED + k, **options) for k in range(5)]
+            scores = [rg.evaluate(problem, "index", episodes=16_000 // modules) for problem in problems]
+            gaps, errors = np.array(
+                [np.array([s.regret, s.regret_stderr]) / (s.certainty_equivalent + s.regret) for s in scores]
+            ).T
+            yield [case, str(modules), f"{gaps.mean():.3%}", f"{gaps.max():.3%}", f"{errors.mean():.3%}"]
+
+
+def optimum() -> Iterator[list[str]]:
+    yield ["case", "modules", "index, normalized: mean", "least", "the ranking alone: mean", "least"]
+    for case, options in CASES.items():
+        for modules, count in ((3, 10), (4, 10), (5, 3)):
+            problems = [rg.random_problem(modules, FIRST_SEED + k, defects=(5, 30), **options) for k in range(count)]
+            scores = np.array([[rg.evaluate(p, rule).normalized for rule in ("index", calibrated(p))] for p in problems])
+            yield [case, str(modules), *(f"{x:.4f}" for column in scores.T for x in (column.mean(), column.min()))]
+
+
+def risk() -> Iterator[list[str]]:
+    yield ["γ", "modules", "the ranking's regret, exactly or against the bound: mean", "most"]
+    for gamma in (0.02, 0.01, 0.005):
+        for modules in (4, 12):
+            utility = {"kind": "exponential", "gamma": gamma}
+            problems = [rg.random_problem(modules, FIRST_SEED + k, utility=utility) for k in range(5)]
+            regrets = [rg.evaluate(problem, calibrated(problem), episodes=1000).regret for problem in problems]
+            yield [str(gamma), str(modules), f"{np.mean(regrets):.5f}", f"{max(regrets):.5f}"]
+
+
+PARTS = {part.__name__: part for part in (bound, optimum, risk, stress)}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PARTS:
+        header, *rows = PARTS[name]()
+        print(table_text(header, rows), end="\n\n", flush=True)
