@@ -56,7 +56,7 @@ PROFILES: dict[str, Callable[[Floats, np.random.Generator], Any]] = {
     "five scenarios": lambda p, rng: _scenarios(rng.dirichlet(np.full(len(p), 0.5), 5)),
     "±100%": lambda p, _: {"kind": "interval", "lower": 0 * p, "upper": np.minimum(2 * p, 1)},
     "any usage": lambda p, _: {"kind": "interval", "lower": 0 * p, "upper": 1 + 0 * p},
-    "ellipsoid": lambda p, _: {"kind": "ellipsoid", "center": p, "covariance": np.diag(p), "radius": 0.8},
+    "ellipsoid": lambda p, _: {"kind": "ellipsoid", "center": p, "covariance": np.diag(p**2), "radius": 1.5},
     "user's own": lambda p, _: WorstThree(len(p)),
 }
 

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from reliagym.agents.index.break_even import BreakEven, Known
-from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, relaxed_payoff
-from reliagym.agents.index.ranking import Following, Ranking, Terms
+from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, quick_profile, relaxed_payoff
+from reliagym.agents.index.ranking import MANY, Following, Ranking, Terms
 from reliagym.agents.index.rehearsal import rollout
 from reliagym.agents.index.under_priors import MOST_TABLED_COUNT, UnknownCounts, UnknownRates
 from reliagym.model.problem import Problem
@@ -28,7 +28,7 @@ _CELLS = 600_000  # episodes × periods × modules in one rollout, where that al
 _EPISODES = (24, 600)
 _PERIOD_CELLS = 2_000  # the interpreter's time for a period, in the same unit
 _MOST_CELLS = 3 * 10**6  # past this, with the interpreter's time, there are no rollouts
-_MANY = 64  # modules; with more, the price of a test hardly varies, and the end of the horizon is little of it
+_STEADY = 64  # modules; with more, the price of a test hardly varies, and the end of the horizon is little of it
 
 _PRICE_SPREAD = 0.4  # over √modules: about how far the final price of a test varies, as a share
 _HEAD_STARTS = (0.0, 0.5, 1.0, 1.5, 2.25)  # in those spreads
@@ -37,9 +37,9 @@ _USUAL_FOLLOW = 0.3
 _BLENDS = (0.0, 0.3, 0.7, 0.9999)  # at 1, a test that costs nothing would have no load
 _DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
 
-# Following the state makes a decision dearer, and an exact score ten times dearer, so it must gain this share.
-_WORTH_FOLLOWING = 2e-4
-_WORTH_A_TABLE = 2e-3
+# What following the state must gain, as a share, where it has a price.
+_WORTH_FEWER_EPISODES = 3e-4  # among many modules it is slow to simulate
+_WORTH_A_TABLE = 1e-3  # an exact score has to ask about each state
 _ROUNDING = 1e-9  # a smaller share is no gain
 
 
@@ -63,7 +63,7 @@ def _episodes(problem: Problem) -> int:
     m, periods = len(problem.modules), int(problem.most_tests().max())
     episodes = int(np.clip(_CELLS // (periods * m), *_EPISODES))
     untabled = problem.hidden_rates or problem.defects.max() > MOST_TABLED_COUNT
-    if untabled or periods * (episodes * m + _PERIOD_CELLS) > _MOST_CELLS or (m > _MANY and problem.profile.known):
+    if untabled or periods * (episodes * m + _PERIOD_CELLS) > _MOST_CELLS or (m > _STEADY and problem.profile.known):
         return 0
     return episodes
 
@@ -74,12 +74,12 @@ class _Search:
     def __init__(self, problem: Problem) -> None:
         relaxed, m, profile = relax(problem)[1], len(problem.modules), problem.profile
         self.problem, self._spread = problem, _PRICE_SPREAD / math.sqrt(m)
-        self._payoff = relaxed_payoff(problem)
+        self._payoff, self._profile = relaxed_payoff(problem), quick_profile(problem)
         self.terms = Terms(
             break_even(problem, self._payoff),
             relaxed.delay,
             relaxed.blend,
-            head_start=0.0 if problem.hidden or problem.release or m > _MANY else self._spread,
+            head_start=0.0 if problem.hidden or problem.release or m > _STEADY else self._spread,
             follow=0.0 if profile.known or isinstance(profile, Interval) else _USUAL_FOLLOW,
         )
 
@@ -90,12 +90,14 @@ class _Search:
 
     @cached_property
     def _following_must_gain(self) -> float:
-        tabulated = isinstance(self.problem.profile, Interval) and fits(self.problem)
-        return _WORTH_A_TABLE if tabulated else _WORTH_FOLLOWING
+        problem = self.problem
+        if isinstance(problem.profile, Interval) and fits(problem):
+            return _WORTH_A_TABLE
+        return _WORTH_FEWER_EPISODES if len(problem.modules) > MANY else 0.0
 
     def rule(self, terms: Terms) -> Ranking | Following:
         ranking = Ranking(self.problem, terms)
-        return Following(ranking, self._at_upper) if terms.follow else ranking
+        return Following(ranking, self._at_upper, self._profile) if terms.follow else ranking
 
     def run(self, episodes: int) -> None:
         problem = self.problem
@@ -112,7 +114,7 @@ class _Search:
 
     def _fit(self) -> bool:
         """Try the payoff that fits how the best rule so far leaves the modules."""
-        payoff = fitted_payoff(self.problem, self._best.reliabilities, self._payoff.aversion)
+        payoff = fitted_payoff(self._profile, self._best.reliabilities, self._payoff.aversion)
         return payoff is not None and self._try(replace(self.terms, prices=break_even(self.problem, payoff)))
 
     def _choose(self, term: str, values: tuple[float, ...]) -> None:

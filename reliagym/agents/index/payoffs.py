@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reliagym.model.problem import Problem
-from reliagym.model.profiles import Interval
+from reliagym.model.profiles import Ellipsoid, Interval, Profile, Scenarios
 from reliagym.oracle.bounds.levels import survey
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.stopping import Payoff
@@ -21,6 +21,9 @@ _NEUTRAL = 1e-6  # a risk aversion below this is the noise of a numerical deriva
 _LEVEL_SPREAD = 0.3  # over √modules: about how far the level moves from one episode to another
 _KNOTS = 15  # of a fitted curve, besides 0 and 1
 _FIT_CELLS = 10**6  # module reliabilities that a fit puts to the profile set
+_PROBES = 256  # of a set whose worst profile is dear
+_PROBE_SPREAD = 0.15  # about how far a module's final reliability varies
+_FEW_FACES = 6  # modules, up to which a cut ellipsoid has so few faces that many states share the work of each
 
 
 @dataclass(frozen=True)
@@ -61,16 +64,31 @@ def relaxed_payoff(problem: Problem) -> Payoff:
     return replace(payoff, steep=upper, gentle=gentle, level=survey(problem)[0, 0], blur=blur)
 
 
-def fitted_payoff(problem: Problem, ends: Floats, aversion: float) -> Curves | None:
+def quick_profile(problem: Problem) -> Profile:
+    """The profile set, or a sample of its worst profiles where finding one in every period would be slow.
+
+    That is so for an ellipsoid that the simplex cuts deeply: each share that is held at 0 is a step of its own.
+    """
+    profile, m = problem.profile, len(problem.modules)
+    if not isinstance(profile, Ellipsoid) or m <= _FEW_FACES:
+        return profile
+    noise = np.random.default_rng(0).normal(0, _PROBE_SPREAD, (_PROBES, m))
+    probes = np.vstack([relax(problem)[1].reliabilities + noise, 1 - np.eye(m)[:_PROBES]])
+    corners = profile.worst(probes.clip(0, 1))
+    deep = (corners == 0).sum(axis=1).mean() > 1
+    return Scenarios(tuple(map(tuple, corners / corners.sum(axis=1, keepdims=True)))) if deep else profile
+
+
+def fitted_payoff(profile: Profile, ends: Floats, aversion: float) -> Curves | None:
     """The mean delivered reliability as one module's varies, while the others end as they did in `ends`.
 
     `ends` has the axes (episode, module). There is no fit where the modules are too many.
     """
-    m = len(problem.modules)
+    m = ends.shape[1]
     knots = np.unique([0.0, 1.0, *np.quantile(ends, np.linspace(0, 1, _KNOTS)).round(12)])
     ends = ends[: _FIT_CELLS // (m * m * len(knots))]
     if not len(ends):
         return None
     varied = np.where(np.eye(m, dtype=bool)[:, None, None], knots[:, None, None], ends)
-    values = problem.profile.reliability(varied.reshape(-1, m)).reshape(m, len(knots), -1).mean(axis=2)
-    return Curves(knots, values - values[:, :1] + _LEAST_SHARE * problem.profile.box[1][:, None] * knots, aversion)
+    values = profile.reliability(varied.reshape(-1, m)).reshape(m, len(knots), -1).mean(axis=2)
+    return Curves(knots, values - values[:, :1] + _LEAST_SHARE * profile.box[1][:, None] * knots, aversion)

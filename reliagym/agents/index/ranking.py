@@ -9,6 +9,7 @@ from reliagym.agents.priority import PriorityRule, if_affordable
 from reliagym.model.belief import expected_reliability
 from reliagym.model.policy import Rule
 from reliagym.model.problem import Problem
+from reliagym.model.profiles import Profile
 from reliagym.model.state import State
 from reliagym.model.utilities import Linear
 from reliagym.oracle.bounds.closed_forms import TINY
@@ -16,7 +17,7 @@ from reliagym.support.arrays import Bools, Floats, Ints, first_best
 
 _FADE = 4  # the head start fades out once a single test earns 1 − 1/4 of the break-even price
 _FEW = 12  # modules; with more, the utility's slope at the end is much the same in every episode
-_MANY = 32  # modules; with more, a look at each of them in every period is slow
+MANY = 32  # modules; with more, a look at each of them in every period is slow
 _PURE = 1e-3  # a blend this close to 0 or 1 means that only one of the two limits binds
 _PACES = 10  # steps, to either side, in how far the budget runs ahead of the periods or behind them
 _PACE_STEP = 0.05  # in the logarithm of their ratio
@@ -107,19 +108,20 @@ class Following(Rule):
 
     Whichever modules lag behind then count for more until they have caught up, which no fixed profile can do.
     `at_upper` has the prices with every module at its upper share; a price is in proportion to the share.
+    `profile` is the problem's set, or stands in for it.
     """
 
-    def __init__(self, ranking: Ranking, at_upper: BreakEven) -> None:
+    def __init__(self, ranking: Ranking, at_upper: BreakEven, profile: Profile) -> None:
         super().__init__(problem := ranking.problem)
-        self.ranking, self._at_upper = ranking, at_upper
+        self.ranking, self._at_upper, self._profile = ranking, at_upper, profile
         self._per_share = ranking.terms.follow / np.maximum(problem.profile.box[1], TINY)
-        self.slow = problem.hidden or len(problem.modules) > _MANY
+        self.slow = problem.hidden or len(problem.modules) > MANY
 
     def priorities_of_all(self, state: State) -> Floats:
         """(n, modules): the priority of each module in each row of the batch."""
         problem, ranking, where = self.problem, self.ranking, (state.period[:, None], state.budget[:, None])
         rungs, kept = ranking.rungs(*where), 1 - ranking.terms.follow
-        weights = self._per_share * problem.profile.worst(expected_reliability(problem, state))
+        weights = self._per_share * self._profile.worst(expected_reliability(problem, state))
         pairs = zip(ranking.terms.prices.of_all(state, rungs), self._at_upper.of_all(state, rungs), strict=True)
         prices, singles = (kept * own + weights * upper for own, upper in pairs)
         return ranking.weigh(prices, singles, *where)
