@@ -115,7 +115,9 @@ def optimum() -> Iterator[list[str]]:
     for case, options in CASES.items():
         for modules, count in ((3, 10), (4, 10), (5, 3)):
             problems = [rg.random_problem(modules, FIRST_SEED + k, defects=(5, 30), **options) for k in range(count)]
-            scores = np.array([[rg.evaluate(p, rule).normalized for rule in ("index", calibrated(p))] for p in problems])
+            scores = np.array(
+                [[rg.evaluate(p, rule).normalized for rule in ("index", calibrated(p))] for p in problems]
+            )
             yield [case, str(modules), *(f"{x:.4f}" for column in scores.T for x in (column.mean(), column.min()))]
 
 

@@ -16,7 +16,7 @@ from reliagym.model.reliability import module_reliability, reliability_after
 from reliagym.model.state import State
 from reliagym.oracle.bounds import closed_forms, stopping
 from reliagym.oracle.bounds.relaxation import affordable
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import TINY, Floats, Ints
 
 MOST_DEFECTS = 1_000  # of a module whose stopping problem is solved
 ROW_WORK = 40  # the interpreter's time for a row of a kernel, in entries; work is counted in entries throughout
@@ -142,5 +142,5 @@ def crossing(prices: Floats, edges: Floats) -> Floats:
     gain, loss, cheap, dear = (
         np.take_along_axis(x, k, axis=-1)[..., 0] for x in (edges, prices) for k in (low, low - 1)
     )
-    share = gain / np.maximum(gain - np.minimum(loss, 0), closed_forms.TINY)
+    share = gain / np.maximum(gain - np.minimum(loss, 0), TINY)
     return np.where(gain > 0, cheap + (dear - cheap) * share, 0)

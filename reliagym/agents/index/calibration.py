@@ -14,8 +14,8 @@ import numpy as np
 from reliagym.agents.index.break_even import BreakEven, Known
 from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, quick_profile, relaxed_payoff
 from reliagym.agents.index.ranking import MANY, Following, Ranking, Terms
-from reliagym.agents.index.rehearsal import rollout
 from reliagym.agents.index.under_priors import MOST_TABLED_COUNT, UnknownCounts, UnknownRates
+from reliagym.agents.rollout import rollout
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.oracle.bounds.relaxation import relax

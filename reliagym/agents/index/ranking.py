@@ -12,8 +12,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
 from reliagym.model.state import State
 from reliagym.model.utilities import Linear
-from reliagym.oracle.bounds.closed_forms import TINY
-from reliagym.support.arrays import Bools, Floats, Ints, first_best
+from reliagym.support.arrays import TINY, Bools, Floats, Ints, first_best
 
 _FADE = 4  # the head start fades out once a single test earns 1 − 1/4 of the break-even price
 _FEW = 12  # modules; with more, the utility's slope at the end is much the same in every episode

@@ -12,7 +12,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.reliability import log_miss
 from reliagym.model.state import State
 from reliagym.oracle.bounds import closed_forms, stopping
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import TINY, Floats, Ints
 
 MOST_TABLED_COUNT = MOST_DEFECTS // 2  # past it, each history's posterior is weighed when it is met
 
@@ -78,7 +78,7 @@ class UnknownRates(BreakEven):
         weights = weights[likely]
         left = np.maximum(belief.counts[likely] - found, 0)[:, None]
         masses = np.add.reduceat(weights, firsts)
-        left = np.add.reduceat(weights * left, firsts) / np.maximum(masses, closed_forms.TINY)
+        left = np.add.reduceat(weights * left, firsts) / np.maximum(masses, TINY)
         totals, rates = masses.sum(axis=0), len(belief.rates)
         means = self.means(left, belief.rates, belief.triggers)
         block[0, :, 0] = 2 * _IMPOSSIBLE  # pads a module that has fewer rates than another
