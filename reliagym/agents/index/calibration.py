@@ -32,7 +32,7 @@ _STEADY = 64  # modules; with more, the price of a test hardly varies, and the e
 
 _PRICE_SPREAD = 0.4  # over √modules: about how far the final price of a test varies, as a share
 _HEAD_STARTS = (0.0, 0.5, 1.0, 1.5, 2.25)  # in those spreads
-_FOLLOWS = (0.0, 0.1, 0.3, 0.7)
+_FOLLOWS = (0.0, 0.1, 0.3, 0.7, 0.95)
 _USUAL_FOLLOW = 0.3
 _BLENDS = (0.0, 0.3, 0.7, 0.9999)  # at 1, a test that costs nothing would have no load
 _DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
@@ -103,9 +103,8 @@ class _Search:
         problem = self.problem
         self._episodes, self._best = episodes, rollout(problem, self.rule(self.terms), episodes, _SEED)
         if not problem.profile.known:
+            self._fit()
             self._choose("follow", _FOLLOWS)
-            if self._fit():
-                self._choose("follow", _FOLLOWS)
         if problem.charges.any():
             self._choose("blend", _BLENDS)
         if problem.delay_cost:

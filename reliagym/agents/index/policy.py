@@ -17,7 +17,7 @@ from reliagym.oracle.exact.grid import Grid, fits
 from reliagym.oracle.optimum import solve
 from reliagym.support.arrays import Ints
 
-_EXACT_WORK = 5e8  # multiply-adds: some tenths of a second, with nothing compiled
+_EXACT_WORK = 2e9  # multiply-adds: some tenths of a second
 _EXACT_MOVES = 6_000  # stages × modules, which take the interpreter about as long
 
 

@@ -1,5 +1,6 @@
 """From break-even prices to a choice: by each module's own state, or with a profile that follows the whole state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,9 @@ from reliagym.support.arrays import TINY, Bools, Floats, Ints, first_best
 _FADE = 4  # the head start fades out once a single test earns 1 − 1/4 of the break-even price
 _FEW = 12  # modules; with more, the utility's slope at the end is much the same in every episode
 MANY = 32  # modules; with more, a look at each of them in every period is slow
+_LEADERS = 4  # modules whose shares are looked at beyond the first order
+_FIRST_ORDER = 0.1  # the part of a share that stays: of two modules that are level, neither gains anything alone
+_LEAST_STEP = 1e-9  # in reliability; a smaller one would be lost to rounding
 _PURE = 1e-3  # a blend this close to 0 or 1 means that only one of the two limits binds
 _PACES = 10  # steps, to either side, in how far the budget runs ahead of the periods or behind them
 _PACE_STEP = 0.05  # in the logarithm of their ratio
@@ -117,17 +121,46 @@ class Following(Rule):
         self.slow = problem.hidden or len(problem.modules) > MANY
 
     def priorities_of_all(self, state: State) -> Floats:
-        """(n, modules): the priority of each module in each row of the batch."""
-        problem, ranking, where = self.problem, self.ranking, (state.period[:, None], state.budget[:, None])
+        """(n, modules): the priority of each module in each row of the batch, to first order."""
+        r = expected_reliability(self.problem, state)
+        return self._pricing(state)(self._profile.worst(r))
+
+    def _pricing(self, state: State) -> Callable[[Floats], Floats]:
+        """From each module's share to its priority."""
+        ranking, where = self.ranking, (state.period[:, None], state.budget[:, None])
         rungs, kept = ranking.rungs(*where), 1 - ranking.terms.follow
-        weights = self._per_share * self._profile.worst(expected_reliability(problem, state))
-        pairs = zip(ranking.terms.prices.of_all(state, rungs), self._at_upper.of_all(state, rungs), strict=True)
-        prices, singles = (kept * own + weights * upper for own, upper in pairs)
-        return ranking.weigh(prices, singles, *where)
+        own = [kept * each for each in ranking.terms.prices.of_all(state, rungs)]
+        per_share = [self._per_share * each for each in self._at_upper.of_all(state, rungs)]
+
+        def priorities(shares: Floats) -> Floats:
+            prices, singles = (fixed + shares * rate for fixed, rate in zip(own, per_share, strict=True))
+            return if_affordable(self.problem, state, ranking.weigh(prices, singles, *where))
+
+        return priorities
+
+    def _lasting_shares(self, r: Floats, delivered: Floats, modules: Ints) -> Floats:
+        """The part of a successful test's gain that is delivered, for some modules of each row.
+
+        It is below the present share where the module would overtake others, which the worst profile then turns to.
+        """
+        problem, rows = self.problem, np.arange(len(r))[:, None]
+        now, trigger = r[rows, modules], problem.triggers[modules]
+        # One defect's worth, and what the test is expected to find besides.
+        rise = trigger / np.maximum(1 - trigger, TINY) - problem.removal[modules] * np.log(np.maximum(now, TINY))
+        steps = np.maximum(np.minimum(np.maximum(now, TINY) * rise, 1 - now), _LEAST_STEP)
+        after = np.repeat(r[:, None], modules.shape[1], axis=1)
+        after[rows, np.arange(modules.shape[1]), modules] += steps
+        gains = self._profile.reliability(after.reshape(-1, r.shape[1])).reshape(steps.shape) - delivered[:, None]
+        return gains / steps
 
     def act(self, state: State) -> Ints:
-        problem = self.problem
-        modules = first_best(if_affordable(problem, state, self.priorities_of_all(state)))
+        problem, rows, pricing = self.problem, np.arange(len(state))[:, None], self._pricing(state)
+        shares = self._profile.worst(r := expected_reliability(problem, state))
+        leaders = np.argsort(-pricing(shares), axis=1, kind="stable")[:, :_LEADERS]
+        lasting = self._lasting_shares(r, np.einsum("ni,ni->n", shares, r), leaders)
+        shares = shares.copy()
+        shares[rows, leaders] = lasting + _FIRST_ORDER * (shares[rows, leaders] - lasting)
+        modules = leaders[rows[:, 0], first_best(pricing(shares)[rows, leaders])]
         if problem.release is None:
             return modules
         # The present worst profile overrates one more test, since another profile takes over as soon as it works.
