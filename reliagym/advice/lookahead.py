@@ -104,8 +104,8 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
     least = fixed + _EPISODES[0] * each
     room = int(np.clip(_MOST_WORK // least, 1, np.clip(_WORK // least, *_SHORTLIST)))
     tests = np.array([action for action in actions if action < m])
-    shortlist = _shortlist(problem, state, tests, room)
-    tried = list(dict.fromkeys([int(policy.act(state)[0]), *shortlist, *actions[len(tests) :]]))
+    first = int(policy.act(state)[0])
+    tried = list(dict.fromkeys([first, *_shortlist(problem, state, tests, first, room), *actions[len(tests) :]]))
     count = episodes or int(np.clip((_WORK / len(tried) - fixed) // each, *_EPISODES))
 
     samples, estimates = {}, {}
@@ -113,7 +113,7 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
         for action in tried:
             samples[action] = simulate(problem, _After(problem, action, policy), count, seed, state)
             estimates[action] = estimate(samples[action])
-            if not estimates[tried[0]].reliable:
+            if not estimates[first].reliable:
                 break
             advance()
     no_inverse = problem.utility.why_no_inverse(*(one.value for one in estimates.values()))
@@ -149,8 +149,7 @@ def _notes(estimates: dict[int, Estimate], tests: Ints) -> tuple[str, ...]:
         )
     if count == 1 < len(tests):
         notes.append(
-            f"only the first of {len(tests):,} modules in the index policy's ranking was tried, "
-            "since simulating another would take long"
+            f"only the index policy's choice of the {len(tests):,} modules was tried, since another would take long"
         )
     elif count < len(tests):
         notes.append(
@@ -160,11 +159,11 @@ def _notes(estimates: dict[int, Estimate], tests: Ints) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _shortlist(problem: Problem, state: State, tests: Ints, room: int) -> list[int]:
+def _shortlist(problem: Problem, state: State, tests: Ints, first: int, room: int) -> list[int]:
     """The leaders are often as good as each other, so half of the places are spread over the others."""
     if len(tests) <= room:
         return tests.tolist()
-    ranked = tests[np.argsort(-calibrated(problem).priorities_of_all(state)[0, tests], kind="stable")]
+    ranked = tests[np.lexsort((-calibrated(problem).priorities_of_all(state)[0, tests], tests != first))]
     top = (room + 1) // 2
     spread = np.linspace(top - 1, len(ranked) - 1, room - top + 1).round().astype(int)[1:]
     return [*ranked[:top].tolist(), *ranked[spread].tolist()]

@@ -1,29 +1,33 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import reliagym as rg
+from benchmarks.policies import stress_problem
 from reliagym.agents.heuristics import Random
 from reliagym.agents.index import under_priors
 from reliagym.agents.index.calibration import break_even, calibrated
+from reliagym.agents.index.payoffs import fitted_payoff, quick_profile
 from reliagym.agents.index.policy import Index
-from reliagym.agents.plan.policy import Plan
+from reliagym.agents.index.ranking import Ranking
+from reliagym.agents.myopic import FirstOrder, _Enumerated, myopic
+from reliagym.agents.rollout import rollout
 from reliagym.envs.episodes import Episodes
 from reliagym.model.belief import posterior_mean
 from reliagym.model.state import State, first_stage
 from reliagym.oracle.bounds.stopping import Payoff
-from reliagym.oracle.bounds.upper import bound
 from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.optimum import solve
-from reliagym.scoring.simulation import simulate
 from tests.strategies import problems
 
 
 def normalized(problem):
-    index, random = (propagate(problem, policy(problem)).scaled_value()[1] for policy in (Index, Random))
+    """Of the ranking alone, which is what problems too large for the exact solver get."""
+    index, random = (propagate(problem, policy(problem)).scaled_value()[1] for policy in (calibrated, Random))
     return (index - random) / (solve(problem).certainty_equivalent - random)
 
 
@@ -58,13 +62,86 @@ def test_it_follows_risk_aversion(gamma):
     assert normalized(rg.load_problem("paper-risk", gamma=gamma)) >= 0.999
 
 
-@pytest.mark.parametrize(("uncertainty", "gap"), [(0, 0.0015), (0.3, 0.006)])
-def test_it_is_near_the_bound_on_100_modules(uncertainty, gap):
-    problem = rg.random_problem(100, 11, uncertainty=uncertainty)
-    returns = simulate(problem, Index(problem), 2000).returns()
-    error = 2 * returns.std() / np.sqrt(len(returns))
-    assert (1 - gap) * bound(problem).value - error <= returns.mean() <= bound(problem).value + error
-    assert returns.mean() > 1.03 * simulate(problem, Plan(problem), 200).scaled_value()[0]
+def test_it_keeps_two_modules_level_under_the_worst_profile():
+    assert normalized(rg.load_problem("paper-robust")) >= 0.98
+
+
+def test_a_small_problem_is_solved_exactly():
+    assert rg.evaluate("paper-robust", "index").regret == 0
+
+
+@pytest.mark.parametrize("trigger", [[0, 0, 0], [1e-3] * 3, [1, 1, 1], [0.9, 0.01, 0]])
+@pytest.mark.parametrize("hidden", [False, True])
+def test_the_ranking_and_myopic_follow_the_trigger(trigger, hidden):
+    problem = rg.load_problem(rg.random_problem(3, 2, horizon=7, defects=(2, 4), detection=(0.2, 0.6)), trigger=trigger)
+    problem = with_priors(problem, False) if hidden else problem
+    best, random = solve(problem).value, propagate(problem, Random(problem)).scaled_value()[0]
+    assert propagate(problem, calibrated(problem)).scaled_value()[0] >= best - 0.03 * (best - random) - 1e-12
+    direct, backed_up = (propagate(problem, rule(problem)).scaled_value()[0] for rule in (FirstOrder, myopic))
+    assert direct == pytest.approx(backed_up, abs=1e-12)
+
+
+def test_enumerating_outcomes_follows_the_trigger():
+    problem = rg.load_problem(rg.random_problem(3, 2, defects=(3, 6), uncertainty=0.5), trigger=[0.9, 0.01, 0.3])
+    direct, backed_up = (propagate(problem, rule(problem)).scaled_value()[0] for rule in (_Enumerated, myopic))
+    assert direct == pytest.approx(backed_up, abs=1e-12)
+
+
+@pytest.mark.parametrize(("modules", "uncertainty", "gap"), [(20, 0, 0.002), (100, 0, 0.001), (100, 0.3, 0.002)])
+def test_it_is_near_the_sampled_bound(modules, uncertainty, gap):
+    score = rg.evaluate(rg.random_problem(modules, 11, uncertainty=uncertainty), "index", episodes=200)
+    assert 0 < score.regret < gap * score.value
+
+
+def test_a_head_start_gains_at_the_end_of_the_horizon():
+    problem = rg.random_problem(12, 103)
+    ranking = calibrated(problem)
+    plain = Ranking(problem, replace(ranking.terms, head_start=0.0))
+    gains = rollout(problem, ranking, 500, 1).scores - rollout(problem, plain, 500, 1).scores
+    assert gains.mean() > 5 * gains.std() / np.sqrt(500)
+
+
+@pytest.mark.parametrize(
+    ("shape", "profile"),
+    [
+        ("14 modules, ample time", "a scenario each"),
+        ("10 modules", "two halves"),
+        ("10 modules", "any usage"),
+        ("10 modules", "ellipsoid"),
+        ("10 modules", "user's own"),
+        ("release", "five scenarios"),
+    ],
+)
+def test_no_other_policy_is_clearly_better_on_the_stress_set(shape, profile):
+    problem = stress_problem(shape, profile)
+    ours = rollout(problem, Index(problem), 40, 1).scores
+    for name in ("plan", "myopic", "min-defects"):
+        lead = ours - rollout(problem, rg.make_policy(name, problem), 40, 1).scores
+        assert lead.mean() >= -3 * lead.std() / np.sqrt(40) - 1e-12, name
+
+
+def test_a_deeply_cut_ellipsoid_is_followed_by_a_sample_of_its_corners():
+    problem = rg.random_problem(9, 1)
+    usage = problem.profile.nominal
+    wide, narrow = (
+        rg.load_problem(
+            problem, profile={"kind": "ellipsoid", "center": usage, "covariance": np.eye(9), "radius": size}
+        )
+        for size in (0.5, 0.01)
+    )
+    assert quick_profile(narrow) is narrow.profile
+    r = np.random.default_rng(1).random((50, 9))
+    sampled, true = quick_profile(wide).reliability(r), wide.profile.reliability(r)
+    assert quick_profile(wide).kind == "scenarios"
+    assert 0 < (sampled - true).mean() < 0.1
+
+
+def test_the_fitted_payoff_is_the_mean_reliability_with_one_module_varied():
+    profile = rg.random_problem(4, 1, uncertainty=0.6).profile
+    ends = np.random.default_rng(0).random((30, 4))
+    curves = fitted_payoff(profile, ends, 0.0)
+    means = [profile.reliability(np.where(np.arange(4) == 2, r, ends)).mean() for r in (0, 0.37, 1)]
+    np.testing.assert_allclose(curves(2, np.array([0, 0.37, 1])), np.subtract(means, means[0]), atol=1e-3)
 
 
 def test_at_the_break_even_price_testing_is_worth_nothing():

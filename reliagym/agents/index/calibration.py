@@ -15,13 +15,13 @@ from reliagym.agents.index.break_even import BreakEven, Known
 from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, quick_profile, relaxed_payoff
 from reliagym.agents.index.ranking import MANY, Following, Ranking, Terms
 from reliagym.agents.index.under_priors import MOST_TABLED_COUNT, UnknownCounts, UnknownRates
-from reliagym.agents.rollout import rollout
+from reliagym.agents.rollout import Rollout, rollout
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.caching import remembered
-from reliagym.oracle.exact.grid import fits
+from reliagym.oracle.exact.grid import Grid, fits
 
 _SEED = 20_200_707  # none that a user is likely to score with
 _CELLS = 600_000  # episodes × periods × modules in one rollout, where that allows the fewest episodes
@@ -39,7 +39,8 @@ _DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
 
 # What following the state must gain, as a share, where it has a price.
 _WORTH_FEWER_EPISODES = 3e-4  # among many modules it is slow to simulate
-_WORTH_A_TABLE = 1e-3  # an exact score has to ask about each state
+_WORTH_A_TABLE = 1e-3  # an exact score has to ask about each state, where intervals have a good tabulated rule
+_MANY_STATES = 10**6
 _ROUNDING = 1e-9  # a smaller share is no gain
 
 
@@ -75,6 +76,7 @@ class _Search:
         relaxed, m, profile = relax(problem)[1], len(problem.modules), problem.profile
         self.problem, self._spread = problem, _PRICE_SPREAD / math.sqrt(m)
         self._payoff, self._profile = relaxed_payoff(problem), quick_profile(problem)
+        self._fitted: Rollout | None = None
         self.terms = Terms(
             break_even(problem, self._payoff),
             relaxed.delay,
@@ -91,7 +93,7 @@ class _Search:
     @cached_property
     def _following_must_gain(self) -> float:
         problem = self.problem
-        if isinstance(problem.profile, Interval) and fits(problem):
+        if isinstance(problem.profile, Interval) and fits(problem) and Grid(problem).size > _MANY_STATES:
             return _WORTH_A_TABLE
         return _WORTH_FEWER_EPISODES if len(problem.modules) > MANY else 0.0
 
@@ -105,16 +107,20 @@ class _Search:
         if not problem.profile.known:
             self._fit()
             self._choose("follow", _FOLLOWS)
+            self._fit()
         if problem.charges.any():
             self._choose("blend", _BLENDS)
         if problem.delay_cost:
             self._choose("delay_scale", _DELAY_SCALES)
         self._choose("head_start", tuple(self._spread * x for x in _HEAD_STARTS))
 
-    def _fit(self) -> bool:
+    def _fit(self) -> None:
         """Try the payoff that fits how the best rule so far leaves the modules."""
-        payoff = fitted_payoff(self._profile, self._best.reliabilities, self._payoff.aversion)
-        return payoff is not None and self._try(replace(self.terms, prices=break_even(self.problem, payoff)))
+        if self._fitted is self._best:
+            return
+        self._fitted = self._best
+        if payoff := fitted_payoff(self._profile, self._best.reliabilities, self._payoff.aversion):
+            self._try(replace(self.terms, prices=break_even(self.problem, payoff)))
 
     def _choose(self, term: str, values: tuple[float, ...]) -> None:
         present = getattr(self.terms, term)
@@ -122,12 +128,10 @@ class _Search:
             if value != present:
                 self._try(replace(self.terms, **{term: value}))  # type: ignore[arg-type]
 
-    def _try(self, terms: Terms) -> bool:
+    def _try(self, terms: Terms) -> None:
         """Keep these terms if they beat the best so far by more than a standard error."""
         played = rollout(self.problem, self.rule(terms), self._episodes, _SEED)
         gains, dearer = played.scores - self._best.scores, bool(terms.follow) - bool(self.terms.follow)
-        hurdle = (dearer and dearer * self._following_must_gain) + _ROUNDING
-        better = gains.mean() > gains.std() / math.sqrt(len(gains)) + hurdle * abs(self._best.scores.mean())
-        if better:
+        hurdle = (dearer * self._following_must_gain + _ROUNDING) * abs(self._best.scores.mean())
+        if gains.mean() > gains.std() / math.sqrt(len(gains)) + hurdle:
             self.terms, self._best = terms, played
-        return bool(better)
