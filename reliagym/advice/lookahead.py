@@ -13,6 +13,7 @@ from reliagym.model.belief import beliefs
 from reliagym.model.policy import Memory, Policy
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
+from reliagym.model.utilities import Linear
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
@@ -30,13 +31,13 @@ _OVERRULE = 3  # standard errors by which another choice must beat the index pol
 _ROUNDING = 1e-12  # a gain of a smaller share is none
 
 # Work is counted in units of about 0.1 µs.
-_WORK = 3e7  # of all the simulations together
-_MOST_WORK = 5 * _WORK  # past this, the shortlist gets shorter than its least
+_WORK = 2e7  # of all the simulations together
+_MOST_WORK = 8 * _WORK  # past this, the shortlist gets shorter than its least
 _PERIOD_WORK = 2_000  # the interpreter's, for one period of any batch
-_STEP_WORK = 3  # of one period of one episode
+_STEP_WORK = 10  # of one period of one episode
 _DRAW_WORK = 10  # of drawing one module's hidden truth
 _PRIOR_WORK = 1_000  # the interpreter's, for one module's prior
-_PRIOR_FACTOR = 3  # a step under priors takes this many times as long
+_REPLAYS = 2.5  # a risk-averse score may play again under tilted laws
 _IN_PLAY = 12  # modules whose posteriors are weighed in one period, about
 
 
@@ -174,9 +175,11 @@ def _effort(problem: Problem, state: State, follows: bool) -> tuple[float, float
     m, periods = len(problem.modules), int(problem.most_tests(state.period[0], state.budget[0]).max())
     looks = periods if follows else 1 + math.log2(periods + 1)  # at every module
     fixed, each = _PERIOD_WORK * periods, _STEP_WORK * periods + m * looks
+    if not isinstance(problem.utility, Linear):
+        fixed, each = _REPLAYS * fixed, _REPLAYS * each
     if not problem.hidden:
         return fixed, each
     # Unknown rates and large unknown counts have no table: each step weighs the whole posterior.
     weighed = [b for b in beliefs(problem) if problem.hidden_rates or b.counts[-1] >= MOST_TABLED_COUNT]
     cells = sum(len(belief.counts) * len(belief.rates) for belief in weighed) * min(1, _IN_PLAY / m)
-    return fixed + _PRIOR_WORK * m, _PRIOR_FACTOR * each + periods * cells / 2
+    return fixed + _PRIOR_WORK * m, each + periods * cells / 2

@@ -3,14 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from reliagym.model.policy import Memory, Rule
 from reliagym.model.problem import Problem
 from reliagym.model.state import Stage, State
-from reliagym.support.arrays import TIE, Bools, Floats, Ints, first_best
+from reliagym.support.arrays import TIE, Bools, Floats, Ints
 
 _BYTE = 256  # a table's key holds a priority's rank above its lowest byte, and the action in it
 
@@ -83,8 +82,7 @@ class PriorityRule(Rule):
         return self.priority(state, rows, modules).reshape(state.left.shape)
 
     def act(self, state: State) -> Ints:
-        priorities = self._priorities(state)
-        return self._or_release(state, first_best(priorities), priorities.max(axis=1))
+        return self._or_release(state, *_Tournament(self._priorities(state), state.period).best())
 
     def _priorities(self, state: State) -> Floats:
         return if_affordable(self.problem, state, self.priorities_of_all(state))
@@ -97,7 +95,7 @@ class PriorityRule(Rule):
     def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
         problem, phase = self.problem, self.phase(state.period, state.budget)
         if memory is None or (moved := memory.phase != phase).all():
-            memory = _Tournament.of(self._priorities(state), phase)
+            memory = _Tournament(self._priorities(state), phase)
         else:
             memory.replace(self.priority(state, np.arange(len(state)), memory.winners))
             if moved.any():
@@ -151,38 +149,47 @@ def _argmax_table(vectors: list[Floats]) -> Ints:
     return np.minimum(keys[0][:, None], rest, out=np.empty((len(keys[0]), len(rest)), np.uint8), casting="unsafe")
 
 
-@dataclass
 class _Tournament:
-    """Priorities in √m groups with each group's maximum, so that an argmax costs √m and not m."""
+    """Priorities in √m groups with each group's maximum, so that an argmax costs √m and not m.
 
-    groups: Floats  # (episodes, groups, members)
-    tops: Floats  # (episodes, groups)
-    phase: Ints
-    winners: Ints = field(init=False)  # the modules that `best` last gave
+    The groups are made only when a priority first changes, which it never does in a phase of one period.
+    """
 
-    @classmethod
-    def of(cls, priorities: Floats, phase: Ints) -> "_Tournament":
+    winners: Ints  # the modules that `best` last gave
+
+    def __init__(self, priorities: Floats, phase: Ints) -> None:
+        self.phase = phase
+        self._ungrouped: Floats | None = priorities
+
+    def _group(self, priorities: Floats) -> None:
         n, m = priorities.shape
         size = math.isqrt(m - 1) + 1
-        tournament = cls(np.full((n, -(-m // size), size), -np.inf), np.empty((n, -(-m // size))), phase)
-        tournament.refill(slice(None), priorities)
-        return tournament
+        self._groups = np.full((n, -(-m // size), size), -np.inf)  # (episodes, groups, members)
+        self._tops, self._ungrouped = np.empty(self._groups.shape[:2]), None
+        self.refill(slice(None), priorities)
 
     def refill(self, rows: slice | Bools, priorities: Floats) -> None:
-        self.groups.reshape(len(self.groups), -1)[rows, : priorities.shape[1]] = priorities
-        self.tops[rows] = self.groups[rows].max(axis=2)
+        if self._ungrouped is not None:
+            self._group(self._ungrouped)
+        self._groups.reshape(len(self._groups), -1)[rows, : priorities.shape[1]] = priorities
+        self._tops[rows] = self._groups[rows].max(axis=2)
 
     def replace(self, priorities: Floats) -> None:
         """Give the last winners their new priorities."""
-        rows, (group, member) = np.arange(len(self.tops)), np.divmod(self.winners, self.groups.shape[2])
-        self.groups[rows, group, member] = priorities
-        members = self.groups[rows, group]
-        self.tops[rows, group] = members[rows, members.argmax(axis=1)]
+        if self._ungrouped is not None:
+            self._group(self._ungrouped)
+        rows, (group, member) = np.arange(len(self._tops)), np.divmod(self.winners, self._groups.shape[2])
+        self._groups[rows, group, member] = priorities
+        members = self._groups[rows, group]
+        self._tops[rows, group] = members[rows, members.argmax(axis=1)]
 
     def best(self) -> tuple[Ints, Floats]:
-        rows = np.arange(len(self.tops))
-        best = self.tops[rows, self.tops.argmax(axis=1)]
+        """Each row's first module that is level with the highest priority, and that priority."""
+        tops = self._tops if self._ungrouped is None else self._ungrouped
+        rows = np.arange(len(tops))
+        best = tops[rows, tops.argmax(axis=1)]
         enough = (best - TIE * np.abs(best))[:, None]
-        group = np.argmax(self.tops >= enough, axis=1)
-        self.winners = group * self.groups.shape[2] + np.argmax(self.groups[rows, group] >= enough, axis=1)
+        self.winners = first = np.argmax(tops >= enough, axis=1)
+        if self._ungrouped is None:
+            self.winners = first * self._groups.shape[2] + np.argmax(self._groups[rows, first] >= enough, axis=1)
         return self.winners, best

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ import reliagym as rg
 from reliagym.advice import lookahead
 from reliagym.model.state import State
 from reliagym.scoring.simulation import simulate
+from reliagym.scoring.uncertainty import estimate
 
 
 def test_simulated_scores_are_quiet_and_agree_with_the_exact_ones():
@@ -44,3 +47,10 @@ def test_a_shortlist_of_one_says_so(monkeypatch):
     ahead = lookahead.by_simulation(problem, State.initial(problem), 50, 0)
     assert list(ahead.scaled_values) == [ahead.action]
     assert ahead.notes == ("only the index policy's choice of the 9 modules was tried, since another would take long",)
+
+
+def test_an_unreliable_sample_compares_nothing(monkeypatch):
+    monkeypatch.setattr(lookahead, "estimate", lambda sample: replace(estimate(sample), reliable=False))
+    advice = rg.advise("base", method="simulation", episodes=50)
+    assert len(advice.choices) == 1
+    assert "too rare" in advice.notes[0]

@@ -22,6 +22,8 @@ from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.optimum import solve
+from reliagym.scoring.simulation import simulate
+from reliagym.scoring.uncertainty import estimate
 from tests.strategies import problems
 
 
@@ -89,8 +91,9 @@ def test_enumerating_outcomes_follows_the_trigger():
 
 @pytest.mark.parametrize(("modules", "uncertainty", "gap"), [(20, 0, 0.002), (100, 0, 0.001), (100, 0.3, 0.002)])
 def test_it_is_near_the_sampled_bound(modules, uncertainty, gap):
-    score = rg.evaluate(rg.random_problem(modules, 11, uncertainty=uncertainty), "index", episodes=200)
-    assert 0 < score.regret < gap * score.value
+    problem = rg.random_problem(modules, 11, uncertainty=uncertainty)
+    value = estimate(simulate(problem, Index(problem), 200)).value
+    assert (1 - gap) * rg.bound(problem, method="sampled", episodes=200).value < value
 
 
 def test_a_head_start_gains_at_the_end_of_the_horizon():
