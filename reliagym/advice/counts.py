@@ -38,7 +38,7 @@ class Counts:
         used = self.weight > _NEGLIGIBLE
         rows, odds = used.nonzero()[0], (self.spread * self.means)[used]
         tails = special.betainc(counts[rows] + 1, 1 / self.spread[used], odds / (1 + odds))
-        return np.bincount(rows, self.weight[used] * tails, len(counts))
+        return np.bincount(rows, self.weight[used] * tails, len(counts)).astype(float)
 
     def quantile(self, level: float) -> Ints:
         """By module: the least count whose cumulative chance reaches `level`."""

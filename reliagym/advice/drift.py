@@ -83,7 +83,9 @@ def _binned(finds: Finds) -> tuple[Floats, Floats]:
     """(modules, bins): the finds and the time. A row goes whole into the bin in which it starts."""
     length = finds.length[finds.module]
     cell = finds.module * _BINS + np.minimum((finds.start / length + _EDGE) * _BINS, _BINS - 1).astype(np.int64)
-    found, time = (np.bincount(cell, x, len(finds.n) * _BINS) for x in (finds.found, finds.effort / length))
+    found, time = (
+        np.bincount(cell, x, len(finds.n) * _BINS).astype(float) for x in (finds.found, finds.effort / length)
+    )
     return found.reshape(-1, _BINS), time.reshape(-1, _BINS)
 
 

@@ -69,20 +69,20 @@ def estimate(names: Sequence[str], log: Finds, before: Bools, after: Bools) -> t
     history = log.where(~after)[1]
     level, lately = doubts.not_falling(history), doubts.not_falling_lately(history)
     level[tested] |= doubts.not_falling(finds)
-    started_late, stopped_early = log.by_module(before) > 0, log.by_module(after) > 0
+    trimmed = log.by_module(before | after) > 0
     later = log.by_module(log.found * after)
     for i, module in enumerate(modules):
         held = {
             doubts.NOT_FALLING: level[i],
-            doubts.NOT_FALLING_LATELY: not level[i] and lately[i] and (module.poor_fit or started_late[i]),
+            doubts.NOT_FALLING_LATELY: not level[i] and lately[i] and (module.poor_fit or trimmed[i]),
             doubts.NOT_FALLING_CLEARLY: not level[i] and module.reason == _UNCLEAR,
             doubts.STAND_IN: module.reason is not None,
             doubts.POOR_FIT: module.poor_fit,
-            doubts.TRIMMED: started_late[i],
+            doubts.TRIMMED: trimmed[i],
             doubts.OVERTAKEN: module.remaining_interval is not None and later[i] > module.remaining_interval[1],
         }
         texts = tuple(text for text, holds in held.items() if holds)
-        modules[i] = replace(module, trimmed=bool(started_late[i] or stopped_early[i]), doubts=texts)
+        modules[i] = replace(module, trimmed=bool(trimmed[i]), doubts=texts)
     return tuple(modules)
 
 

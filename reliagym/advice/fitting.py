@@ -21,6 +21,7 @@ from reliagym.inputs.logs.log import counted
 from reliagym.inputs.modules import read_usage
 from reliagym.model import checks, limits
 from reliagym.model.problem import Problem
+from reliagym.model.profiles import ProfileLike
 from reliagym.support.arrays import Bools
 from reliagym.support.errors import InputNote, ProblemError, show, unknown
 from reliagym.support.output import StrPath
@@ -203,7 +204,7 @@ class Fit(Displayed):
             warnings.warn(note, InputNote, stacklevel=3)
         return problem, notes
 
-    def _usage(self, usage: StrPath | None) -> tuple[tuple[str, ...], object]:
+    def _usage(self, usage: StrPath | None) -> tuple[tuple[str, ...], ProfileLike]:
         """The problem's modules by name, and its profile."""
         logged = self._log.names
         if usage is None:

@@ -35,8 +35,8 @@ class History(NamedTuple):
 
 def history_of(problem: Problem, log: Log, mark: Mark | None) -> History:
     """Where the rows of the log lead that the problem has not taken in already."""
-    notes = []
-    old = np.zeros(len(log.found), bool) if mark is None else mark.fitted_rows(log)
+    notes: list[str] = []
+    old = np.zeros(len(log.found), bool) if mark is None else mark.fitted_rows(log, notes)
     if old.any():
         notes.append(
             f"skipped the {old.sum():,} rows of {log.path} that the problem was fitted to, "
@@ -46,7 +46,7 @@ def history_of(problem: Problem, log: Log, mark: Mark | None) -> History:
     logged, finds = finds_of(log).where(np.ones(len(log.found), bool))
     level = [problem.names[i] for i in logged[doubts.not_falling(finds, FEWEST_FINDS)]] if len(logged) else []
     log = _in_whole_tests(log)
-    _check_allowance(problem, log)
+    _check_allowance(problem, log, new_only=bool(old.any()))
     removed = _removed(problem, log, notes)
     gone = running_total(log.module, removed)
     if (row := _first(log.found > (there := problem.defects[log.module] - gone + removed))) is not None:
@@ -121,12 +121,13 @@ def _in_whole_tests(log: Log) -> Log:
     return replace(whole, found=merged(log.found), removed=None if log.removed is None else merged(log.removed))
 
 
-def _check_allowance(problem: Problem, log: Log) -> None:
+def _check_allowance(problem: Problem, log: Log, new_only: bool) -> None:
     if len(log.module) > problem.horizon:
         each = "" if log.unit == "test" else f" (each module's {log.unit} is one)"
+        remedy = "These are the rows after those fitted: fit again, or" if new_only else f"{_SINCE}; if it does,"
         raise ProblemError(
             f"{log.path} has {counted(len(log.module), 'test')}{each}, but the horizon is {problem.horizon:,}. "
-            f"{_SINCE}; if it does, give a larger {option('horizon')}"
+            f"{remedy} give a larger {option('horizon')}"
         )
     spent = np.cumsum(problem.charges[log.module])
     if (row := _first(spent > problem.first_budget)) is not None:

@@ -125,8 +125,8 @@ def estimate(finds: Finds) -> Estimates:
     low = first(lambda r: log_likelihood(r) >= floor, none, best)
     high = first(lambda r: log_likelihood(r) < floor, best, most)
     identified = (high < most) & (finds.n > 1) & (finds.k >= FEWEST_FINDS)
-    remaining, low, high = (counts.astype(np.int64) for counts in (best, low, high))
-    return Estimates(remaining, model.detection(best), model.hazard(best), low, high, identified)
+    remaining, fewest, most_left = (counts.astype(np.int64) for counts in (best, low, high))
+    return Estimates(remaining, model.detection(best), model.hazard(best), fewest, most_left, identified)
 
 
 def goodness(finds: Finds, hazard: Floats) -> Floats:

@@ -36,7 +36,7 @@ class Mark:
     day: str | None = None  # on which the last period fitted starts
     stand_in: str | None = None  # version 1's comment on stand-ins, which version 2 has in the modules' doubts
 
-    def fitted_rows(self, log: Log) -> Bools:
+    def fitted_rows(self, log: Log, notes: list[str]) -> Bools:
         """The rows that the problem has taken in already, if this is its log, perhaps with more rows since."""
         early = row_numbers(log.module) <= self.last
         start = np.arange(len(log.found)) < self.rows
@@ -53,7 +53,13 @@ class Mark:
                 f"give {option('period', self.period)}"
             )
         # A later export may count old periods differently, as reports are moved or closed as duplicates.
-        return log.dates.astype("datetime64[D]").astype(str) <= self.day
+        rows = log.dates.astype("datetime64[D]").astype(str) <= self.day
+        if rows.any():
+            notes.append(
+                f"up to the {log.unit} of {self.day}, {log.path} differs from the log that was fitted: "
+                "the advice does not see those changes, so fit again if they matter"
+            )
+        return rows
 
 
 def mark_of(log: Log, fitted: Bools) -> str:
@@ -83,7 +89,7 @@ def read_mark(problem: Problem, source: object) -> Mark | None:
         return None
     with open(source, "rb") as file:
         head = file.read(_HEAD).decode(errors="replace")
-    match, stand_in = _MARK.search(head), _STAND_IN.search(head)
+    match, stand_in = re.search(f"fitted-log {_MARK.pattern}", head), _STAND_IN.search(head)
     return match and _parse(match, stand_in and stand_in[1].strip())
 
 

@@ -53,7 +53,7 @@ def _clock(log: Log, rows: Bools, spent: Floats, seen: int) -> tuple[str, Times,
     if log.dates is None or log.unit not in _HOURS or log.effort is not None:
         return f"{log.unit}s" if log.effort is None else "effort", spent, spent[seen] / seen
     starts, period = log.dates[rows].astype("datetime64[h]"), np.timedelta64(round(_HOURS[log.unit]), "h")
-    return "date", np.append(starts[0], starts + period), period
+    return "date", np.append(starts[0], starts + period), np.asarray(period)
 
 
 def _fitted(module: ModuleFit, times: Times, spent: Floats, before: int) -> Line | None:

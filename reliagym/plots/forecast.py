@@ -13,6 +13,7 @@ from reliagym.support.arrays import Floats
 from reliagym.support.output import StrPath
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -45,7 +46,7 @@ def draw(panels: Sequence[Panel], modules: int, path: StrPath | None) -> "Figure
     figure.set_layout_engine("constrained")
     height = _LEAST[1] if len(panels) == 1 else rows * _PANEL[1] + _MARGIN
     figure.set_size_inches(max(columns * _PANEL[0], _LEAST[0]), height)
-    key = {}
+    key: dict[str, Artist] = {}
     for k, (panel, label) in enumerate(zip(panels, shorten([panel.name for panel in panels]), strict=True)):
         ax = figure.add_subplot(rows, columns, k + 1)
         _draw(ax, panel)
@@ -57,7 +58,7 @@ def draw(panels: Sequence[Panel], modules: int, path: StrPath | None) -> "Figure
         key |= {text: handle for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)}
     chosen = f": the {len(panels)} of {modules:,} modules with the most" * (len(panels) < modules)
     figure.suptitle(f"Finds so far and to come{chosen}", x=0.01, horizontalalignment="left")
-    figure.legend(key.values(), key, loc="outside lower center", ncols=len(key), frameon=False, fontsize="small")
+    figure.legend([*key.values()], [*key], loc="outside lower center", ncols=len(key), frameon=False, fontsize="small")
     if path is not None:
         save_figure(figure, path)
     return figure

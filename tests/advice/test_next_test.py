@@ -183,6 +183,7 @@ def test_a_later_export_is_cut_by_its_dates_even_if_old_counts_changed(table):
     problem = fit(export([20, 9, 5, 2, 1]), period="week").problem(horizon=4)
     later = advise(problem, export([20, 8, 5, 2, 2, 0, 1]), period="week")
     assert later.choices == advise(problem, {"a": [0, 1]}).choices and later.periods_left == 2
+    assert "up to the week of 2025-02-03" in later.notes[0]
     with pytest.raises(ProblemError, match="fitted by week: give period='week'"):
         advise(problem, export([20, 9, 5, 2, 1, 1]), period="day")
 
@@ -240,6 +241,12 @@ def test_the_advice_meets_defects_by_the_trigger(trigger):
     test_a = 0.6 * (1 - trigger * 0.85) ** 9 + 0.4 * (1 - trigger) ** 2
     test_b = 0.6 * (1 - trigger) ** 9 + 0.4 * (1 - trigger * 0.7) ** 2
     assert equivalents(advice) == pytest.approx([test_a, test_b])
+
+
+def test_the_stored_sample_with_doubts_still_knows_its_log():
+    sample = Path(__file__).parents[1] / "data/formats/fitted-v2.json"
+    advice = advise(sample, {"a": [20, 9, 5, 2, 1, 0], "b": [1, 1, 1, 1, 1]}, release={"delay_cost": 1})
+    assert advice.periods_left == 2 and "this releases 'b'" in str(advice)
 
 
 def test_the_stored_sample_still_knows_its_log(table, tmp_path):
