@@ -46,6 +46,7 @@ nav:
       - extending.md
   - Train:
       - environment.md
+      - tabular.md
       - training.md
       - sweeps.md
       - generalisation.md

@@ -38,6 +38,8 @@ from .oracle.game import FixedSolution as FixedSolution
 from .oracle.optimum import load_solution as load_solution
 from .oracle.optimum import solve as solve
 from .oracle.solution import Solution as Solution
+from .oracle.tabular import Tabular as Tabular
+from .oracle.tabular import tabular as tabular
 from .scoring.breakdown import Breakdown as Breakdown
 from .scoring.breakdown import breakdown as breakdown
 from .scoring.callback import RegretCallback as RegretCallback

@@ -11,7 +11,7 @@ from reliagym.agents.registry import PolicyLike, ProblemOrEnv, as_policy, proble
 from reliagym.model.policy import Mixture, Policy, Rule
 from reliagym.model.problem import Problem
 from reliagym.oracle.exact.grid import fits
-from reliagym.oracle.optimum import solve
+from reliagym.oracle.optimum import solved
 from reliagym.oracle.solution import Optimal
 from reliagym.plots.canvas import COLOURS, GREY, PALE, axes, library
 from reliagym.plots.labels import legend, literal, shorten
@@ -119,7 +119,7 @@ def _losses(problem: Problem, plane: Slice, actions: Ints) -> Floats:
     """What each action costs, in certainty equivalent, if all later ones are optimal."""
     period, budget, tests = plane.stage
     known = {"budget": None if problem.budget is None else budget, "tests": tests or None}
-    q = solve(problem).q_values(plane.counts, period, certainty_equivalent=True, **known)  # type: ignore[arg-type]
+    q = solved(problem).q_values(plane.counts, period, certainty_equivalent=True, **known)  # type: ignore[arg-type]
     best = q.max(axis=-1)
     losses = best - np.take_along_axis(q, actions[..., None], axis=-1)[..., 0]
     return np.where(losses > _TIE * np.abs(best), losses, 0.0)
