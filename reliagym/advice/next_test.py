@@ -17,8 +17,11 @@ from reliagym.inputs.logs import LogOptions
 from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
+from reliagym.model.utilities import Linear
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.grid import Grid, fits
+from reliagym.scoring.simulation import Sample
+from reliagym.scoring.uncertainty import estimate
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import option
 from reliagym.support.text import printable
@@ -202,17 +205,18 @@ def advise(
     release = not choices or choices[0].module is None
     doubted = {module.name: module.doubts for module in problem.modules if module.doubts}
     doubted |= {name: (*doubted.get(name, ()), doubts.NOT_FALLING_SINCE) for name in level if release}
+    if ahead.no_inverse:
+        notes.append(f"{ahead.no_inverse}. Losses are in value")
     notes += [*ahead.notes, *_warnings(doubted, release)]
-    notes += (
-        [f"warning: {mark.stand_in}; fit again for a problem that holds its doubts"] if mark and mark.stand_in else []
-    )
-    _, mean, variance = ahead.outcome.summary()
+    if mark and mark.stand_in:
+        notes.append(f"warning: {mark.stand_in}; fit again for a problem that holds its doubts")
+    mean, mean_stderr = _mean(problem, ahead)
     return Advice(
         action=ahead.action,
         module=None if release else choices[0].module,
         release=release,
         mean=mean,
-        mean_stderr=math.sqrt(variance / (ahead.episodes - 1)) if ahead.episodes else 0.0,
+        mean_stderr=mean_stderr,
         range=_range(*ahead.outcome.distribution()),
         certainty_equivalent=choices[0].certainty_equivalent if choices else ahead.outcome.scaled_value()[1],
         exact=not ahead.episodes,
@@ -222,6 +226,7 @@ def advise(
         choices=choices,
         notes=tuple(notes),
         doubts=doubted,
+        loss_in="value" if ahead.no_inverse else "certainty equivalent",
         reading=reading,
     )
 
@@ -231,11 +236,22 @@ def _choices(problem: Problem, ahead: lookahead.Lookahead) -> tuple[Choice, ...]
     if ahead.action is None:
         return ()
     names, best = (*problem.names, None), ahead.scaled_values[ahead.action][0]
-    choices = [
-        Choice(action, names[action], score, 0.0 if math.isclose(best, score, rel_tol=_TIE) else best - score, error)
-        for action, (score, error) in ahead.scaled_values.items()
-    ]
+    choices = []
+    for action, (score, error) in ahead.scaled_values.items():
+        equivalent = float(problem.utility.inverse(score)) if ahead.no_inverse else score
+        loss = 0.0 if math.isclose(best, score, rel_tol=_TIE) else best - score
+        choices.append(Choice(action, names[action], equivalent, loss, error))
     return tuple(sorted(choices, key=lambda choice: (choice.action != ahead.action, choice.loss)))
+
+
+def _mean(problem: Problem, ahead: lookahead.Lookahead) -> tuple[float, float]:
+    """The mean reliability delivered, and its standard error."""
+    is_the_return = isinstance(problem.utility, Linear) and not problem.delay_cost
+    if is_the_return and isinstance(ahead.outcome, Sample) and ahead.action is not None:
+        score = estimate(ahead.outcome)  # with most of the luck taken out, as for the choices
+        return score.value, score.stderr
+    _, mean, variance = ahead.outcome.summary()
+    return mean, math.sqrt(variance / (ahead.episodes - 1)) if ahead.episodes else 0.0
 
 
 def _quick(problem: Problem, state: State) -> bool:

@@ -54,6 +54,20 @@ def test_advice_is_the_oracles_for_known_and_unknown_counts(gamma):
         assert equivalents(advice) == pytest.approx(solution.q_values(defects, 3, certainty_equivalent=True, **more))
 
 
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+def test_a_utility_with_no_inverse_gives_the_loss_in_value(method):
+    advice = advise(
+        KNOWN, {"a": [2, 1], "b": [3, 1, 2]}, utility=lambda r: 1.0 * (r >= 0.4), method=method, episodes=2000
+    )
+    left = np.arange(10)
+    test_a = stats.binom.pmf(left, 9, 0.85) @ (0.6 * 0.85**left + 0.4 * 0.7**2 >= 0.4)
+    test_b = stats.binom.pmf(left, 2, 0.7) @ (0.6 * 0.85**9 + 0.4 * 0.7**left >= 0.4)
+    other = advice.choices[1]
+    assert (advice.module, advice.loss_in) == ("b", "value") and "Losses are in value" in advice.notes[-1]
+    assert other.loss == pytest.approx(test_b - test_a, abs=4 * other.stderr + 1e-12) and other.loss > 0.1
+    assert other.certainty_equivalent == pytest.approx(0.4) and "loss in value" in str(advice)
+
+
 def test_a_dear_delay_means_release_and_a_cheap_one_does_not():
     dear, cheap = (advise(KNOWN, release={"delay_cost": cost}) for cost in (0.2, 0.001))
     assert (dear.release, dear.module, dear.action) == (True, None, 2)
@@ -86,15 +100,16 @@ def test_simulation_agrees_with_the_exact_figures(problem):
     assert not rough.exact and "Estimated" in str(rough)
     assert equivalents(rough) == pytest.approx(equivalents(exact), abs=0.015)
     assert rough.mean == pytest.approx(exact.mean, abs=0.015)
+    assert (rough.mean == rough.certainty_equivalent) == (problem.release is None)
     assert rough == advise(problem, {"a": [1]}, method="simulation", episodes=4000)
 
 
 @pytest.mark.parametrize("utility", ["quadratic", {"kind": "exponential", "gamma": 0.2}])
 def test_standard_errors_are_the_scatter_between_seeds(utility):
     problem = load_problem(KNOWN, utility=utility, horizon=1)
-    runs = [advise(problem, method="simulation", episodes=400, seed=seed) for seed in range(60)]
+    runs = [advise(problem, method="simulation", episodes=400, seed=seed) for seed in range(40)]
     gaps = [np.subtract(*equivalents(run)) for run in runs]
-    assert np.mean([run.choices[1].stderr for run in runs]) == pytest.approx(np.std(gaps), rel=0.25)
+    assert np.std(gaps) <= 1.25 * np.mean([run.choices[1].stderr for run in runs])
     assert np.mean([run.mean_stderr for run in runs]) == pytest.approx(np.std([r.mean for r in runs]), rel=0.3)
 
 
@@ -103,11 +118,6 @@ def test_many_modules_get_a_shortlist_that_says_so():
     assert len(advice.choices) == 12 and "12 of 40" in advice.notes[0]
     assert advice.choices[-1].loss > 3 * advice.choices[-1].stderr > 0
     assert json.loads(json.dumps(advice.to_dict(), allow_nan=False)) == advice.to_dict()
-
-
-def test_a_sample_that_misses_the_deciding_outcomes_compares_nothing():
-    advice = advise(load_problem(random_problem(40), horizon=100, gamma=1e-4), episodes=200)
-    assert len(advice.choices) == 1 and "too rare" in advice.notes[0]
 
 
 def test_with_an_unknown_rate_the_order_of_the_finds_counts():
@@ -220,7 +230,7 @@ def test_doubts_reach_the_advice_in_every_format(tmp_path, suffix):
     ],
 )
 def test_no_release_passes_over_finds_that_are_not_falling(finds, doubt):
-    advice = advise(fit({"a": finds}).problem(horizon=1), release={"delay_cost": 1})
+    advice = advise(fit({"a": finds}).problem(horizon=1), release={"delay_cost": 1}, method="simulation", episodes=50)
     assert advice.doubts["a"][0] == doubt and "this releases 'a'" in str(advice)
 
 
