@@ -1,6 +1,6 @@
 """Make the reference results that ship with the package: `python -m benchmarks.reference`.
 
-It trains PPO, DQN and A2C on the suite at their defaults, about an hour of CPU time, and resumes if it is stopped.
+It trains PPO, DQN and A2C on the suite at their defaults, about 45 minutes of CPU time, and resumes if it is stopped.
 """
 
 import argparse
@@ -37,7 +37,7 @@ def collect(folder: Path, seeds: int) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path("reference-sweep"), help="where the runs are kept")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--stored", action="store_true", help="take the runs that the folder has, and train no more")
     given = parser.parse_args()
     if not given.stored:

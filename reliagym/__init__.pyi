@@ -47,6 +47,7 @@ from .scoring.comparison import Comparison as Comparison
 from .scoring.comparison import compare as compare
 from .scoring.evaluation import evaluate as evaluate
 from .scoring.evaluator import Score as Score
+from .scoring.families import FamilyScore as FamilyScore
 from .scoring.regret_info import RegretInfo as RegretInfo
 from .support.errors import InputNote as InputNote
 from .support.errors import ProblemError as ProblemError

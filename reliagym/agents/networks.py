@@ -32,7 +32,7 @@ def features(shares: Tensor) -> Tensor:
     return 4 * torch.stack([shares - 0.5, torch.relu(1 - 5 * shares), torch.relu(1 - 1000 * shares)], dim=1)
 
 
-def _blank(inputs: int, outputs: int) -> nn.Linear:
+def blank(inputs: int, outputs: int) -> nn.Linear:
     layer = nn.Linear(inputs, outputs)
     for weights in layer.parameters():
         nn.init.zeros_(weights)
@@ -43,7 +43,7 @@ def _perceptron(entries: int, outputs: int, widths: list[int], activation: type[
     if not widths:
         return None
     hidden = create_mlp(_VIEWS * entries, 0, widths, activation)
-    return nn.Sequential(nn.Flatten(), *hidden, _blank(widths[-1], outputs))
+    return nn.Sequential(nn.Flatten(), *hidden, blank(widths[-1], outputs))
 
 
 class Scores(nn.Module):
@@ -53,7 +53,7 @@ class Scores(nn.Module):
         super().__init__()
         self.own = nn.Parameter(torch.zeros(_VIEWS, blocks, modules))
         self.common = nn.Parameter(torch.zeros(_VIEWS, blocks, 1))  # what one module teaches about all
-        self.clock = _blank(_VIEWS * (entries - blocks * modules), actions)
+        self.clock = blank(_VIEWS * (entries - blocks * modules), actions)
         self.joint = _perceptron(entries, actions, *layers)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class Value(nn.Module):
 
     def __init__(self, entries: int, *layers: Any) -> None:
         super().__init__()
-        self.linear, self.joint = _blank(_VIEWS * entries, 1), _perceptron(entries, 1, *layers)
+        self.linear, self.joint = blank(_VIEWS * entries, 1), _perceptron(entries, 1, *layers)
 
     def forward(self, x: Tensor) -> Tensor:
         value = self.linear(x.flatten(1))

@@ -16,6 +16,7 @@ from reliagym.agents.external.probing import Foreign, checked, summary
 from reliagym.agents.external.stack import Stack
 from reliagym.agents.heuristics import Markov, MinDefects, Random
 from reliagym.agents.index.policy import Index
+from reliagym.agents.learned.general import family_of, family_policy
 from reliagym.agents.learned.saved import open_agent
 from reliagym.agents.learned.training import ALGORITHMS, train
 from reliagym.agents.myopic import myopic
@@ -201,7 +202,10 @@ def as_policy(
             return checked(policy)
         else:
             return adapt(problem, policy, deterministic)
-    made = adapt(problem, policy, deterministic, env=env, notes=notes)
+    if (family := family_of(policy, env)) is not None:
+        made = family_policy(problem, policy, family, deterministic, env, notes)
+    else:
+        made = adapt(problem, policy, deterministic, env=env, notes=notes)
     for note in made.notes:
         warnings.warn(note, InputNote, stacklevel=4)
     return made

@@ -23,6 +23,8 @@ _TITLES = {
 }
 _GREYS = ("#333333", "#777777", "#AAAAAA")  # ours stay in the background
 _MARKERS = "osD^vP"
+_TICKS = (-10, -2, 0, 0.7, 0.9, 0.97, 0.99, 0.997, 1)
+_FINE = 0.002  # within this of 1 the scale is linear, so that the optimum has a place
 _SPREAD = 0.3  # of the space between two problems, over which the algorithms stand side by side
 
 
@@ -48,7 +50,7 @@ def suite_scores(own: Scores, reference: Scores, figure: "Figure | None" = None)
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(axis="y", color=PALE)
         ax.set_axisbelow(True)
-    panels[0].set_ylabel("normalized score (1 is the optimum)")
+    _stretch(panels[0])
     figure.suptitle("Scores on the suite: median and range over seeds", x=0.01, ha="left")
     labels = shorten([*own, *reference])
     key = figure.legend(
@@ -57,6 +59,14 @@ def suite_scores(own: Scores, reference: Scores, figure: "Figure | None" = None)
     for text, label in zip(key.get_texts(), labels, strict=True):  # matplotlib would drop one that starts with _
         text.set(text=label, **literal(label))
     return figure
+
+
+def _stretch(ax: "Axes") -> None:
+    """Good algorithms differ only near 1, so the scale is that of the logarithm of the shortfall."""
+    lowest = min(ax.dataLim.ymin, _TICKS[-3])
+    ax.set_yscale("function", functions=(lambda y: np.arcsinh((y - 1) / _FINE), lambda z: 1 + _FINE * np.sinh(z)))
+    ax.set_yticks(_TICKS, [f"{tick:g}" for tick in _TICKS])
+    ax.set(ylim=(1 - 1.3 * (1 - lowest), 1 + _FINE / 3), ylabel="normalized score (stretched near 1)")
 
 
 def _levels(axis: str) -> dict[str, int]:

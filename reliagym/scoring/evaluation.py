@@ -2,16 +2,21 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
+from reliagym.agents.external.layers import is_environment
+from reliagym.agents.external.stack import Stack
 from reliagym.agents.registry import Adversary, PolicyLike, ProblemOrEnv, as_policy, problem_and_env
+from reliagym.inputs.family import Family
 from reliagym.inputs.loading import load_problem
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import Outcome
 from reliagym.scoring.evaluator import Evaluator, Method, Score
+from reliagym.scoring.families import TEST_PROBLEMS, FamilyScore, evaluate_family
 from reliagym.support.arrays import Floats
+from reliagym.support.errors import ProblemError
 from reliagym.support.progress import progress
 
 ProfileLike = Profile | Sequence[float] | Floats | Mapping[str, Any]
@@ -21,7 +26,19 @@ def evaluator_for(problem: Problem, profile: ProfileLike | None = None, **settin
     return Evaluator(problem if profile is None else load_problem(problem, profile=profile), **settings)
 
 
-@one_computation()
+@overload
+def evaluate(
+    problem: Family,
+    policy: PolicyLike,
+    *,
+    method: Method = "auto",
+    episodes: int | None = None,
+    seed: int = 0,
+    deterministic: bool = True,
+    adversary: Adversary = "adaptive",
+    problems: int | None = None,
+) -> FamilyScore: ...
+@overload
 def evaluate(
     problem: ProblemOrEnv,
     policy: PolicyLike,
@@ -32,12 +49,27 @@ def evaluate(
     deterministic: bool = True,
     adversary: Adversary = "adaptive",
     profile: ProfileLike | None = None,
-) -> Score:
+    problems: int | None = None,
+) -> Score: ...
+@one_computation()
+def evaluate(
+    problem: "ProblemOrEnv | Family",
+    policy: PolicyLike,
+    *,
+    method: Method = "auto",
+    episodes: int | None = None,
+    seed: int = 0,
+    deterministic: bool = True,
+    adversary: Adversary = "adaptive",
+    profile: ProfileLike | None = None,
+    problems: int | None = None,
+) -> Score | FamilyScore:
     """Score a policy against the optimum or, where the problem is too large to solve, against an upper bound.
 
     Args:
         problem: A problem, a preset's name, a file or a dict. Or a Gymnasium environment or stable-baselines3 `VecEnv`
             around one of ours: an agent then acts through its wrappers, and the environment is left as it was.
+            Or a `Family` or its environment, to score on its test problems.
         policy: A policy's name; a `Policy` or a solution; the path of a saved agent or solution; a model with
             `predict`; a `torch.nn.Module`; a `batch_policy`; or a function from one observation to an action. A
             stable-baselines3 model that still holds its environment acts through that, unless another is given.
@@ -49,9 +81,11 @@ def evaluate(
         adversary: When the worst operational profile is chosen. `"adaptive"` chooses after seeing the final state, as
             the environment's return does; `"fixed"` must choose before testing begins.
         profile: Score as if this operational profile were the truth. The policy is still made for the problem's own.
+        problems: For a family, how many of its test problems to score on; 20 by default.
 
     Returns:
-        The score. Its `notes` say what was assumed, and why it was simulated if it was.
+        The score. Its `notes` say what was assumed, and why it was simulated if it was. For a family, a
+        `FamilyScore`, which holds one for each test problem.
 
     Raises:
         ProblemError: If the agent was plainly trained on other observations than it would be shown.
@@ -63,8 +97,19 @@ def evaluate(
         >>> rg.evaluate(env, lambda observation: int(observation[1] > -0.8)).exact
         True
     """
-    problem, env = problem_and_env(problem)
-    evaluator = evaluator_for(problem, profile, method=method, episodes=episodes, seed=seed, adversary=adversary)
+    settings = {"method": method, "episodes": episodes, "seed": seed, "adversary": adversary}
+    given: Any = problem
+    env = given if is_environment(given) else None
+    if isinstance(family := given if env is None else Stack.given(env).source, Family):
+        if profile is not None:
+            raise ProblemError("profile is for one problem, but each of a family's problems has its own")
+        return evaluate_family(
+            family, policy, env, TEST_PROBLEMS if problems is None else problems, deterministic, settings
+        )
+    if problems is not None:
+        raise ProblemError("problems counts the test problems of a family, but this is one problem")
+    problem, env = problem_and_env(given)
+    evaluator = evaluator_for(problem, profile, **settings)
     with progress("Evaluating", 3) as advance:
         options: dict[str, Any] = {"deterministic": deterministic, "adversary": adversary, "seed": evaluator.seed}
         played = as_policy(policy, problem, env=env, **options)

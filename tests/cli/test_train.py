@@ -34,6 +34,7 @@ def test_the_table_holds_the_exact_score(cli):
         (["--set", "seed=1"], "use --seed"),
         (["--set", "ent_coef=high"], "ent_coef must be a number"),
         (["--set", "policy_kwargs=3"], "refuses"),
+        (["--family", "modules=4"], "must be the word family"),
         (["--out", "nowhere/agent.zip"], "folder does not exist"),
         (["--out", "same", "--curve", "same"], "the same file"),
     ],
@@ -42,6 +43,32 @@ def test_bad_input_is_refused_before_training(cli, arguments, words, tmp_path, m
     monkeypatch.chdir(tmp_path)
     run = cli("train", "default", *arguments)
     assert (run.code, run.out) == (2, "") and words in run.err
+
+
+def test_an_agent_for_a_family_is_trained_saved_and_compared_on_a_larger_problem(cli, tmp_path):
+    out, ranges = (
+        tmp_path / "agent.zip",
+        ("--family", "modules=2,2", "--family", "defects=1,3", "--family", "periods=2"),
+    )
+    result = cli("train", "family", *ranges, "--gamma", 0.5, "--steps", 60, "--out", out, "--json").json
+    family = rg.Family(2, 2, defects=(1, 3), utility={"kind": "exponential", "gamma": 0.5})
+    assert (result["family"], len(result["scores"]), result["exact"]) == (family.to_dict(), 20, True)
+    assert result["scores"][3]["value"] == rg.evaluate(family.test(4)[3], out).value
+    run = cli("compare", "base", "--policy", out)
+    assert run.code == 0 and "3 modules (the family has 2 to 2)" in run.out + run.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--horizon", 5], "--family periods"),
+        (["--family", "module=3"], "did you mean"),
+        (["--family", "3"], "--family takes"),
+    ],
+)
+def test_a_bad_family_is_refused(cli, arguments, words):
+    run = cli("train", "family", *arguments)
+    assert run.code == 2 and words in run.err
 
 
 def test_the_example_runs(monkeypatch, capsys):

@@ -1,7 +1,8 @@
-"""The tuned settings. They depend on a problem's size and horizon alone."""
+"""The tuned settings. They depend on sizes and horizons alone; docs/training.md lists them."""
 
 from typing import Any, Literal, get_args
 
+from reliagym.inputs.family import Family
 from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
 from reliagym.model.problem import Problem
@@ -16,52 +17,83 @@ UNCHANGED_SINCE = "0.1.0"
 _FEW = 12  # modules. With more, a perceptron over all of them learns mostly noise, and is left out.
 _STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 200_000, "a2c": 300_000}
 _MOST_STEPS = {"ppo": 3_000_000, "dqn": 1_500_000, "a2c": 3_000_000}
+_FAMILY_STEPS = {"ppo": 8_000_000, "dqn": 2_000_000, "a2c": 6_000_000}
+_FAMILY_SLOTS = 8  # a step of a wider family costs more in proportion, so it gets fewer
+
+_ROLLOUT = {"ppo": 16_384, "a2c": 2048}  # steps between updates, where the horizon allows
+_BATCH = 1024  # steps in one of PPO's gradient steps, about
+_FEWEST_ENVS = 128  # with fewer, Python's overhead on a step outweighs the arithmetic
+_LONGEST_ROLLOUT = 512  # periods
+_FEWEST_UPDATES = 32  # rollouts shrink so that even a short run has this many
+_TYPICAL_TESTS = 6  # a step's reward is about what this many tests bring, over the horizon
 
 
-def default_steps(problem: ProblemLike | None, algorithm: str = "ppo") -> int:
+def default_steps(problem: ProblemLike | Family | None, algorithm: str = "ppo") -> int:
     """The number of environment steps that `train` takes unless told otherwise."""
-    name, m = checks.choice("algorithm", algorithm, ALGORITHMS), len(load_problem(problem).modules)
-    return min(m * _STEPS_PER_MODULE[name], _MOST_STEPS[name])
+    name = checks.choice("algorithm", algorithm, ALGORITHMS)
+    if isinstance(problem, Family):
+        return _FAMILY_STEPS[name] * _FAMILY_SLOTS // max(problem.slots, _FAMILY_SLOTS)
+    return min(len(load_problem(problem).modules) * _STEPS_PER_MODULE[name], _MOST_STEPS[name])
 
 
-def network(problem: Problem) -> dict[str, Any]:
-    """The `policy_kwargs` of the policies in networks.py."""
-    m = len(problem.modules)
+def network(task: Problem | Family) -> dict[str, Any]:
+    """The `policy_kwargs` of the policies in networks.py or, for a family, in deep_sets.py."""
+    adam = {"fused": True, "eps": 1e-8}
+    if isinstance(task, Family):
+        ranges = {name: value for name, value in vars(task).items() if name != "utility"}
+        return {"ranges": ranges, "net_arch": [32, 32], "optimizer_kwargs": adam | {"betas": (0.9, 0.99)}}
+    m = len(task.modules)
     return {
-        "layout": (m, 1 + problem.hidden + problem.hidden_rates, min(1.0, 6 / problem.horizon)),
+        "layout": (m, 1 + task.hidden + task.hidden_rates, min(1.0, _TYPICAL_TESTS / task.horizon)),
         "net_arch": [64, 64] if m <= _FEW else [],
-        "optimizer_kwargs": {"fused": True, "eps": 1e-8},
+        "optimizer_kwargs": adam,
     }
 
 
-def tuned(problem: Problem, algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
+def tuned(task: Problem | Family, algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
     """The chosen settings, and tuned ones for the rest. Batches shrink to fit a short run."""
-    few = len(problem.modules) <= _FEW
-    common = {
-        "reward": "shaped",
-        "gamma": 1.0,
-        "device": "cpu",
-        "initial_learning_rate": 3e-3 if few else 2e-2,
-    }
-    own = _dqn(steps, chosen) if algorithm == "dqn" else _on_policy(problem, algorithm, steps, chosen)
+    own = (
+        _for_family(algorithm, steps, chosen)
+        if isinstance(task, Family)
+        else _for_problem(task, algorithm, steps, chosen)
+    )
+    defaults = {"reward": "shaped", "gamma": 1.0, "device": "cpu"} | own
     replaced = {f"initial_{name}" for name in chosen}
-    return {name: value for name, value in (common | own).items() if name not in replaced} | chosen
+    return {name: value for name, value in defaults.items() if name not in replaced} | chosen
 
 
-def _on_policy(problem: Problem, algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
-    # Episodes run in step with each other, so only a rollout of a whole horizon shows every period.
-    length = chosen.get("n_steps", max(2, min(problem.horizon, 512, steps // 2)))
-    envs = max(128, (16_384 if algorithm == "ppo" else 2048) // length)
-    envs = chosen.get("num_envs", max(1, min(envs, steps // (32 * length))))
+def _for_problem(problem: Problem, algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
     few = len(problem.modules) <= _FEW
-    shared = {"num_envs": envs, "n_steps": length, "gae_lambda": 0.8 if few else 0.5}
+    rate = {"initial_learning_rate": 3e-3 if few else 2e-2}
+    if algorithm == "dqn":
+        return rate | _dqn(steps, chosen)
     # A module may repay only a long run of tests. Without a bonus for entropy at first, agents drop it.
-    shared["initial_ent_coef"] = (0.25 if algorithm == "a2c" else 0.03) if few else 0.01
+    bonus = (0.25 if algorithm == "a2c" else 0.03) if few else 0.01
+    # Episodes run in step with each other, so only a rollout of a whole horizon shows every period.
+    sizes = _on_policy(algorithm, min(problem.horizon, _LONGEST_ROLLOUT), steps, chosen)
+    return rate | sizes | {"gae_lambda": 0.8 if few else 0.5, "initial_ent_coef": bonus}
+
+
+def _for_family(algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
+    if algorithm == "dqn":
+        return {"initial_learning_rate": 3e-3} | _dqn(steps, chosen)
+    # Episodes end at different steps, so a short rollout shows every period. The value shares its network with the
+    # scores, and its errors are small numbers, so its loss needs a large weight to be heard.
+    sizes = _on_policy(algorithm, 32 if algorithm == "ppo" else 16, steps, chosen)
+    return sizes | {"initial_learning_rate": 1e-2, "gae_lambda": 0.85, "initial_ent_coef": 0.01, "vf_coef": 30.0}
+
+
+def _on_policy(algorithm: str, periods: int, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The sizes of rollouts of this many periods, and of their batches."""
+    length = chosen.get("n_steps", max(2, min(periods, steps // 2)))
+    envs = max(_FEWEST_ENVS, _ROLLOUT[algorithm] // length)
+    envs = chosen.get("num_envs", max(1, min(envs, steps // (_FEWEST_UPDATES * length))))
+    sizes = {"num_envs": envs, "n_steps": length}
     if algorithm == "a2c":
-        return shared | {"use_rms_prop": False, "normalize_advantage": True}
+        return sizes | {"use_rms_prop": False, "normalize_advantage": True}
     rollout = envs * length
-    parts = next(k for k in range(max(1, rollout // 1024), 0, -1) if rollout % k == 0)
-    return shared | {"n_epochs": 1, "batch_size": rollout // parts}
+    parts = next(k for k in range(max(1, rollout // _BATCH), 0, -1) if rollout % k == 0)
+    return sizes | {"n_epochs": 1, "batch_size": rollout // parts}
 
 
 def _dqn(steps: int, chosen: dict[str, Any]) -> dict[str, Any]:

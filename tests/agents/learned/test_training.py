@@ -119,6 +119,24 @@ def test_bad_arguments_are_named(arguments, words):
         rg.train(SMALL, **{"steps": 10} | arguments)
 
 
+def test_gamma_stays_the_discount_and_a_note_says_so():
+    with pytest.warns(rg.InputNote, match=r"gamma=0.2 is the discount.*load_problem"):
+        model = rg.train(SMALL, steps=10, gamma=0.2)
+    assert model.gamma == 0.2 and model.reliagym["problem"] == SMALL.to_dict()
+
+
+@pytest.mark.parametrize(("algorithm", "rate"), [("ppo", 1e30), ("a2c", 1e30), ("dqn", 1e12)])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_learning_rate_that_diverges_is_named(algorithm, rate):
+    with pytest.raises(rg.ProblemError, match=r"diverged.*learning rate, and this one starts at 1e\+"):
+        rg.train(SMALL, algorithm, steps=400, learning_rate=rate)
+
+
+def test_an_error_of_the_users_callback_is_left_as_it_is():
+    with pytest.raises(ValueError, match="invalid literal"):
+        rg.train(SMALL, steps=10, callback=lambda *_: int("x"))
+
+
 def test_the_default_budget_grows_with_the_problem():
     assert default_steps("default") < default_steps("four-modules") < default_steps("large-100")
 

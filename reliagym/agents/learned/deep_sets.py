@@ -1,0 +1,170 @@
+"""The network of an agent for a family of problems. It treats the modules alike, so it acts on any number of them.
+
+It is a deep set (Zaheer et al., NeurIPS 2017). One small perceptron turns each module's entries into an embedding.
+A second reads the mean embedding and the time left, and sets the bias and the weights of one last layer, which gives
+each module its score and its part of the state's value. An embedding depends on its own module alone, so on one problem
+all of them can be worked out in advance. Saved agents name the classes here, so keep the names.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import create_mlp
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import Tensor, nn
+
+from reliagym.agents.networks import blank
+from reliagym.inputs.family import FEATURES, Family, draw, observe
+
+_ABSENT = -1e4  # the score of a module that is not there: its chance is 0, and its entropy still a number
+_RATES = 1e-6, 0.999  # a rate is kept within these, so that both its logarithms exist
+_RARELY_USED = 0.02  # of an even share: below this, the logarithm of usage levels off
+_EXAMPLES = 4096  # states of the family, whose features set the scales
+_CONSTANT = 1e-3  # a feature that spreads less than this never varied in training, so it is not shown
+_FARTHEST = 5.0  # standard deviations: a feature further from those of training is shown as this far
+_CONTEXT = [64, 64]  # the layers of the second perceptron
+_VALUE_UNIT = 0.2  # so that one step of learning moves the value by little
+_Q_SPREAD = 0.01  # of Q-values about their mean: actions differ by far less than states do
+
+
+def module_features(defects: Tensor, rate: Tensor, lower: Tensor, upper: Tensor, modules: Tensor) -> Tensor:
+    """Along a new last axis, a module's entries on scales that suit a network. The first is 0 if it is absent."""
+    hazard = -torch.log1p(-rate.clamp(*_RATES))
+    usage = (lower + upper) / 2 * modules
+    tests = torch.log1p(hazard * defects) / hazard  # about how many it takes before the module mostly works
+    logarithms = torch.log1p(defects), hazard.log(), torch.log(usage + _RARELY_USED), torch.log1p(tests)
+    doubt = (upper - lower) * modules / (usage + _RARELY_USED)
+    reliability = torch.exp(-hazard * defects)
+    failing = usage * (1 - reliability)
+    return torch.stack([failing, failing / (tests + 1), *logarithms, reliability, tests, doubt], dim=-1)
+
+
+def time_features(periods: Tensor, modules: Tensor) -> Tensor:
+    """(n, features) from two (n, 1)."""
+    each = periods / modules
+    return torch.cat([each, torch.log(each + 0.1), 1 / (periods + 1), 1 / (periods + 10), 1 / modules], dim=1)
+
+
+class Standardised(nn.Module):
+    """Features less their mean in these examples, in units of their spread there."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, examples: Tensor) -> None:
+        super().__init__()
+        spread, self.width = examples.std(dim=0), examples.shape[1]
+        self.register_buffer("mean", examples.mean(dim=0))
+        self.register_buffer("scale", torch.where(spread > _CONSTANT * examples.abs().mean(dim=0), 1 / spread, 0))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return ((features - self.mean) * self.scale).clamp(-_FARTHEST, _FARTHEST)
+
+
+class DeepSet(nn.Module):
+    """Scores and a value, under the names that stable-baselines3 calls. The last of `widths` is the embedding's."""
+
+    def __init__(self, family: Family, widths: Sequence[int], activation: type[nn.Module]) -> None:
+        super().__init__()
+        self.most_defects, self.longest, self.slots = max(family.defects[1], 1), family.longest, family.slots
+        features, present, periods = self._read(_examples(family))
+        own = Standardised(features[present])
+        self.embed = nn.Sequential(own, *create_mlp(own.width, widths[-1], list(widths[:-1]), activation))
+        self.time = Standardised(time_features(periods, present.sum(dim=1, keepdim=True)))
+        hidden = create_mlp(widths[-1] + self.time.width, 0, _CONTEXT, activation)
+        self.context = nn.Sequential(*hidden, blank(_CONTEXT[-1], 3 * widths[-1]))
+        self.activation = activation()
+
+    def _read(self, observations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The modules' features, which of them are present, and the periods left."""
+        left, rate, lower, upper = observations[:, :-1].unflatten(1, (-1, FEATURES)).unbind(dim=2)
+        present = upper > 0
+        features = module_features(left * self.most_defects, rate, lower, upper, present.sum(dim=1, keepdim=True))
+        return features, present, observations[:, -1:] * self.longest
+
+    def judge(self, embeddings: Tensor, modules: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
+        """Each module's score and value, from (n, slots, width) embeddings that are 0 for an absent one."""
+        # A larger problem is shown as one of the largest size met in training, with as much time for each module.
+        size = modules.clamp(max=self.slots)
+        time = self.time(time_features((periods * size / modules).clamp(min=1), size))
+        context = self.context(torch.cat([embeddings.sum(dim=1) / modules, time], dim=1)).unflatten(1, (3, -1))
+        hidden = self.activation(embeddings + context[:, :1])
+        return (hidden * context[:, 1:2]).sum(dim=2), (hidden * context[:, 2:]).sum(dim=2)
+
+    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
+        features, present, periods = self._read(observations)
+        modules = present.sum(dim=1, keepdim=True).clamp(min=1)
+        scores, values = self.judge(self.embed(features) * present[..., None], modules, periods)
+        # A module's value is learned as a share of the uses that fail in it, which is all that it has left to give.
+        value = (values * features[..., 0]).sum(dim=1, keepdim=True) / modules * periods / (periods + modules)
+        return scores.masked_fill(~present, _ABSENT), _VALUE_UNIT * value
+
+    def forward_actor(self, observations: Tensor) -> Tensor:
+        return self(observations)[0]
+
+    def forward_critic(self, observations: Tensor) -> Tensor:
+        return self(observations)[1]
+
+
+def _examples(family: Family) -> Tensor:
+    """Observations from all through an episode, roughly."""
+    rng = np.random.default_rng(0)
+    draws = draw(family, rng, max(2, min(_EXAMPLES, _EXAMPLES * 8 // family.slots)))
+    left = rng.integers(draws.defects, endpoint=True)
+    return torch.from_numpy(observe(family, draws, left, rng.integers(draws.horizon)))
+
+
+class _Dueling(DeepSet):
+    def forward(self, observations: Tensor) -> Any:
+        scores, value = super().forward(observations)
+        present = scores > _ABSENT
+        centre = (scores * present).sum(dim=1, keepdim=True) / present.sum(dim=1, keepdim=True).clamp(min=1)
+        return value + _Q_SPREAD * (scores - centre)
+
+
+class ForFamily:
+    """What both policies share. `ranges` are the arguments of the family, but for its utility."""
+
+    net_arch: Any
+    activation_fn: type[nn.Module]
+
+    def __init__(self, *arguments: Any, ranges: Mapping[str, Any], **keywords: Any) -> None:
+        self.ranges = dict(ranges)
+        super().__init__(*arguments, **{"activation_fn": nn.SiLU, **keywords})
+
+    @property
+    def deep_set(self) -> DeepSet:
+        raise NotImplementedError
+
+    def _made(self, kind: type[DeepSet]) -> DeepSet:
+        if not isinstance(self.net_arch, list | tuple) or not self.net_arch:
+            raise ValueError("for a family, net_arch is a list of the layers that each module passes through")
+        return kind(Family(**self.ranges), self.net_arch, self.activation_fn)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"ranges": self.ranges}  # type: ignore[misc]
+
+
+class DeepSetActorCritic(ForFamily, ActorCriticPolicy):
+    @property
+    def deep_set(self) -> Any:
+        return self.mlp_extractor
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.mlp_extractor, self.action_net, self.value_net = self._made(DeepSet), nn.Identity(), nn.Identity()  # type: ignore[assignment]
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+
+class DeepSetQ(ForFamily, DQNPolicy):
+    @property
+    def deep_set(self) -> Any:
+        return self.q_net.q_net[0]
+
+    def make_q_net(self) -> QNetwork:
+        network = super().make_q_net()
+        network.q_net = nn.Sequential(self._made(_Dueling))
+        return network.to(self.device)

@@ -1,0 +1,151 @@
+"""One agent for a whole family, and scores on a family's test problems."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import PPO
+
+import reliagym as rg
+from reliagym.agents.learned import embeddings
+from reliagym.agents.learned.training import ALGORITHMS
+from reliagym.agents.registry import as_policy
+
+pytestmark = pytest.mark.filterwarnings("ignore::reliagym.InputNote")
+
+FAMILY = rg.Family((2, 3), (2, 3), defects=(1, 6), detection=(0.2, 0.6))
+PROBLEM = rg.random_problem(3, 1, horizon=7, defects=(1, 6), detection=(0.2, 0.6))
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return rg.train(FAMILY, steps=40_000, num_envs=128, n_steps=8)
+
+
+def played(problem, act, episodes=400):
+    """The mean return in the family's own environment, and its standard error."""
+    env, returns = gym.make("SoftwareTestingRandom-v0", family=FAMILY), []
+    for seed in range(episodes):
+        (observation, _), ended = env.reset(seed=seed, options={"problem": problem}), False
+        while not ended:
+            observation, reward, ended, _, _ = env.step(act(observation))
+        returns.append(reward)
+    return np.mean(returns), np.std(returns) / episodes**0.5 + 1e-9
+
+
+def states(problem, n=50):
+    state = rg.State.initial(problem, n)
+    rng = np.random.default_rng(0)
+    state.left[:], state.period[:] = rng.integers(state.left + 1), rng.integers(problem.horizon, size=n)
+    return state
+
+
+def test_a_brief_run_beats_the_best_fixed_plan_on_unseen_problems_of_other_sizes(agent):
+    assert type(agent) is PPO
+    for family in (FAMILY, rg.Family(5, (2, 3), defects=(1, 6), detection=(0.2, 0.6))):
+        ours, plan = (rg.evaluate(family, policy, problems=4) for policy in (agent, "plan"))
+        assert ours.exact and ours.mean > max(0.9, plan.mean)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("tabulated", [0, 1000])
+def test_the_policy_for_a_problem_acts_as_the_model_does_in_its_environment(
+    algorithm, tabulated, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(embeddings, "_MOST_TABULATED", tabulated)
+    model, problem = rg.train(FAMILY, algorithm, steps=300), rg.Family(2, 3, defects=(1, 6)).test(1)[0]
+    state = states(problem)
+    actions = model.predict(FAMILY.observe(problem, state), deterministic=True)[0]
+    rg.save_agent(model, tmp_path / "agent.zip")
+    for form in (model, model.policy, tmp_path / "agent.zip", type(model).load(tmp_path / "agent.zip")):
+        assert np.array_equal(as_policy(form, problem).act(state), actions)
+    chances = as_policy(model, problem, deterministic=False).probabilities(state)
+    assert np.array_equal(chances.argmax(axis=1), actions) and chances.sum(axis=1) == pytest.approx(1)
+
+
+def test_the_network_treats_modules_alike(agent):
+    observations = torch.from_numpy(FAMILY.observe(PROBLEM, states(PROBLEM), slots=5))
+    order = [4, 2, 0, 3, 1]
+    shuffled = torch.cat([observations[:, :-1].unflatten(1, (5, 4))[:, order].flatten(1), observations[:, -1:]], 1)
+    with torch.no_grad():
+        (scores, value), (others, same) = map(agent.policy.deep_set, (observations, shuffled))
+    assert torch.allclose(scores[:, order], others, atol=1e-3) and torch.allclose(value, same, atol=1e-5)
+
+
+def test_within_its_family_there_is_no_note(agent):
+    assert rg.evaluate(PROBLEM, agent).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"horizon": 12}, "4 periods for each module"),
+        ({"defects": [9, 1, 1]}, "9 defects in a module"),
+        ({"release": {"delay_cost": 0.01}}, "never releases"),
+        ({"trigger": [0.1, 0.1, 0.1]}, "takes a use"),
+        ({"gamma": 0.1}, "another utility"),
+        ({"profile": {"kind": "scenarios", "p": [[1, 0, 0], [0, 0.5, 0.5]]}}, "only the range"),
+        ({"detection": [{"values": [0.2, 0.6], "weights": [0.5, 0.5]}, 0.3, 0.3]}, "prior's mean"),
+    ],
+)
+def test_what_the_agent_has_not_met_is_noted(agent, change, words):
+    with pytest.warns(rg.InputNote, match=words):
+        score = rg.evaluate(rg.load_problem(PROBLEM, **change), agent, episodes=50)
+    assert words in " ".join(score.notes)
+
+
+def test_it_keeps_within_a_budget(agent):
+    score = rg.evaluate(rg.load_problem(PROBLEM, cost=[3, 3, 1], budget=5), agent)
+    assert score.spend == pytest.approx(5) and "budget" in " ".join(score.notes)
+
+
+def test_hidden_counts_are_refused(agent):
+    with pytest.raises(rg.ProblemError, match="must see the defects left"):
+        rg.evaluate("hidden", agent)
+
+
+def test_a_familys_scores_are_those_of_its_problems():
+    result = rg.evaluate(FAMILY, "plan", problems=8)
+    assert result.scores == tuple(rg.evaluate(problem, "plan") for problem in FAMILY.test(8))
+    middle = sorted(score.normalized for score in result.scores)[2:6]
+    assert result.interval[0] < result.iqm == pytest.approx(np.mean(middle)) and result.iqm < result.interval[1]
+    assert f"{result.iqm:.4f}" in str(result) and result.to_dict()["scores"][7]["modules"] in (2, 3)
+
+
+def test_an_agent_that_tests_absent_modules_wastes_its_periods():
+    def act(observation):
+        return 2 if observation[0] < 0.5 else 0
+
+    result = rg.evaluate(FAMILY, act, problems=4)
+    problem, score = next(
+        pair for pair in zip(result.problems, result.scores, strict=True) if len(pair[0].modules) == 2
+    )
+    mean, error = played(problem, act)
+    best, random = (rg.evaluate(problem, name).value for name in ("optimal", "random"))
+    assert score.exact and abs(score.value - mean) < 4 * error and score.tests < problem.horizon
+    assert score.normalized == pytest.approx((score.value - random) / (best - random))
+
+
+def test_a_perceptron_is_scored_on_its_family_and_refused_beyond_its_width():
+    model = rg.train(FAMILY, steps=2000, policy="MlpPolicy")
+    result = rg.evaluate(FAMILY, model, problems=2)
+    mean, error = played(result.problems[0], lambda x: model.predict(x, deterministic=True)[0], 100)
+    assert abs(result.scores[0].value - mean) < 4 * error
+    assert rg.evaluate(PROBLEM, model).exact
+    with pytest.raises(rg.ProblemError, match="at most 3 modules"):
+        rg.evaluate("four-modules", model)
+
+    small = rg.Family(2, 3, defects=(1, 6)).test(1)[0]
+    model.policy.action_net.bias.data[2] = -100
+    assert rg.evaluate(small, model).value == pytest.approx(
+        rg.evaluate(rg.Family(2, 3, defects=(1, 6)), model, problems=1).scores[0].value
+    )
+    model.policy.action_net.bias.data[2] = 100
+    with pytest.raises(rg.ProblemError, match="a module that this problem lacks"):
+        rg.evaluate(small, model)
+
+
+def test_what_belongs_to_one_problem_is_refused_for_a_family():
+    for policy in (rg.make_policy("myopic", PROBLEM), rg.train(PROBLEM, steps=10)):
+        with pytest.raises(rg.ProblemError, match="one problem"):
+            rg.evaluate(FAMILY, policy)
