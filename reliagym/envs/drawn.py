@@ -73,19 +73,18 @@ class DrawnEpisodes(Arrays):
     def _prepare(self, draws: Draws, left: Ints, period: Ints) -> Prepared:
         family, log_misses = self.family, log_miss(draws.detection)
 
-        def worst(r: Floats) -> Floats:
-            return _worst(family, r, draws.lower, draws.upper)
+        box = draws.lower, draws.upper if family.uncertainty else None
 
-        r = np.exp(draws.defects * log_misses)
-        least, anchor = np.einsum("ni,ni->n", worst(r), r), np.full(len(r), np.nan)
+        def worst(r: Floats) -> Floats:
+            return _deliver(r, *box)[1]
+
+        least, anchor = _deliver(np.exp(draws.defects * log_misses), *box)[0], np.full(len(left), np.nan)
         if self._shaped and isinstance(family.utility, Exponential):
             gamma, tests = family.utility.gamma, (draws.horizon / draws.modules)[:, None]
             likely = rewards.even_split(gamma, draws.defects, draws.detection, draws.detection, tests, worst)
             anchor = rewards.anchors(gamma, least, likely)
-        first_rows, observation = (
-            self._bands.first_rows(draws.defects, draws.detection),
-            families.observe(family, draws, left, period),
-        )
+        first_rows = self._bands.first_rows(draws.defects, draws.detection)
+        observation = families.observe(family, draws, left, period)
         return Prepared(*draws, log_misses, first_rows, least, anchor, left.astype(np.int32), period, observation)
 
     def choose(self, problems: Sequence[Problem], states: Sequence[State]) -> Prepared:
@@ -125,6 +124,11 @@ class DrawnEpisodes(Arrays):
     def problem(self, row: int) -> Problem:
         return Draws._make(self._now[: len(Draws._fields)]).problem(row, self.family.utility)
 
+    def deliver(self, rows: Rows = ALL, r: Floats | None = None) -> tuple[Floats, Floats]:
+        r = self.reliabilities(rows) if r is None else r
+        lower = _pick(self._now.lower, rows)
+        return _deliver(r, lower, _pick(self._now.upper, rows) if self.family.uncertainty else None)
+
     def present(self) -> Bools:
         """(episodes, slots): the modules that each problem has."""
         return np.arange(self.family.slots) < self._now.modules[:, None]
@@ -144,10 +148,6 @@ class DrawnEpisodes(Arrays):
     def guide(self) -> Guide:
         return Guide(self._bands.table, self._now.first_rows.reshape(-1))
 
-    def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
-        lower = _pick(self._now.lower, rows)
-        return _worst(self.family, r, lower, _pick(self._now.upper, rows) if self.family.uncertainty else lower)
-
     def reliabilities(self, rows: Rows = ALL) -> Floats:
         return np.exp(_pick(self.left, rows) * _pick(self.log_misses, rows))
 
@@ -156,9 +156,10 @@ def _pick(array: NDArray[Any], rows: Rows) -> NDArray[Any]:
     return array if isinstance(rows, slice) else array.take(rows, axis=0)  # sooner than array[rows]
 
 
-def _worst(family: Family, r: Floats, lower: Floats, upper: Floats) -> Floats:
-    if not family.uncertainty:
-        return lower
-    order, shares = r.argsort(axis=1, kind="stable").astype(np.uint32), np.empty(r.shape)
-    kernels.compiled(kernels.worst_in_boxes)(r, order, lower, upper, np.empty(len(r)), shares)
-    return shares
+def _deliver(r: Floats, lower: Floats, upper: Floats | None) -> tuple[Floats, Floats]:
+    """The worst case and the worst profile for each row's box. With no `upper`, the profile is known."""
+    if upper is None:
+        return np.einsum("ni,ni->n", lower, r), lower
+    order, reliability, shares = r.argsort(axis=1, kind="stable").astype(np.uint32), np.empty(len(r)), np.empty(r.shape)
+    kernels.compiled(kernels.worst_in_boxes)(r, order, lower, upper, reliability, shares)
+    return reliability, shares

@@ -46,12 +46,12 @@ class Arrays:
     def guide(self) -> Guide:
         raise NotImplementedError
 
-    def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
-        """The worst profile of each of these episodes, if r has their modules' reliabilities."""
+    def deliver(self, rows: Rows = ALL, r: Floats | None = None) -> tuple[Floats, Floats]:
+        """What these episodes deliver, and the worst profile that gives it. r is by default `reliabilities`."""
         raise NotImplementedError
 
     def worst_case(self, r: Floats, rows: Rows = ALL) -> Floats:
-        """The reliability under that profile."""
+        """The first of those alone."""
         return self.deliver(rows, r)[0]
 
     def reliabilities(self, rows: Rows = ALL) -> Floats:
@@ -105,12 +105,6 @@ class Arrays:
         logs = self.log_misses.take(modules if self.log_misses.ndim == 1 else cells)
         logs *= self.left.take(cells)
         return np.exp(logs, out=logs)
-
-    def deliver(self, rows: Rows = ALL, r: Floats | None = None) -> tuple[Floats, Floats]:
-        """What these episodes deliver, and the worst profile that gives it. r is by default the truth."""
-        r = self.reliabilities(rows) if r is None else r
-        worst = self.worst(r, rows)
-        return np.einsum("ni,ni->n", worst, r), worst
 
 
 class Episodes(Arrays):
@@ -178,8 +172,10 @@ class Episodes(Arrays):
         rows = np.flatnonzero(~self.done & (actions < len(self.problem.modules)))
         return rows[self.problem.charges[actions[rows]] <= self.state.budget[rows]]
 
-    def worst(self, r: Floats, rows: Rows = ALL) -> Floats:
-        return self.problem.profile.worst(r)
+    def deliver(self, rows: Rows = ALL, r: Floats | None = None) -> tuple[Floats, Floats]:
+        r = self.reliabilities(rows) if r is None else r
+        worst = self.problem.profile.worst(r)
+        return np.einsum("ni,ni->n", worst, r), worst
 
     def worst_case(self, r: Floats, rows: Rows = ALL) -> Floats:
         return self.problem.profile.reliability(r)
@@ -208,7 +204,7 @@ class Episodes(Arrays):
 
     @cached_property
     def _posterior(self) -> PosteriorCache:
-        return PosteriorCache(self.problem)
+        return PosteriorCache(self.problem, len(self.done))
 
 
 def rows_of(which: Bools) -> Rows:

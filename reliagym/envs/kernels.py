@@ -72,15 +72,15 @@ def draw(tests: Tests, actions: Ints, luck: Floats) -> None:
     n, m, buckets = len(actions), len(fix), table.shape[1]
     own = 0 if len(first_row) == m else m
     for e in range(n):  # no branch here depends on the luck, so the processor overlaps the look-ups
-        i = min(actions[e], m - 1)  # a release has no test, so any module will do
+        i = min(max(actions[e], 0), m - 1)  # a release has no test, so any module will do
         row, x, bucket = first_row[_place(e * own + i)], left[_place(e * m + i)], int(luck[e] * buckets)
         found[e] = removed[e] = UNSURE if row == NO_ROWS else table[_place(row + x), _place(bucket)]
     for e in range(n):
         if found[e] == UNSURE:
-            cell = e * m + min(actions[e], m - 1)
+            cell = e * m + min(max(actions[e], 0), m - 1)
             found[e] = removed[e] = binomial_quantile(left[cell], rate[cell], luck[e])
     for e in range(len(luck) - n):
-        removed[e] = binomial_quantile(found[e], fix[min(actions[e], m - 1)], luck[n + e])
+        removed[e] = binomial_quantile(found[e], fix[min(max(actions[e], 0), m - 1)], luck[n + e])
 
 
 def step(batch: Batch, rules: Rules, actions: Ints) -> int:

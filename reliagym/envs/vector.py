@@ -98,7 +98,7 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):
             self._restart(self._all if start is None else ~which)
         if self._started or start is not None:
             self._restart(which, start)
-        self._started = True
+        self._started, self._any_done = True, bool(self._episodes.done.any())
         return self._episodes.observe(), self._info(which)
 
     def step(self, actions: Any) -> tuple[Floats, Floats, Bools, Bools, Info]:
@@ -178,25 +178,27 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):
         final: Info = {"reliability": reliability, "worst_profile": worst}
         if self._hidden:
             final["defects"] = self._episodes.left[rows]
-        for key, values in final.items():
+        for key in final:
             if key not in info:
-                info[key] = np.zeros((len(ended), *values.shape[1:]), values.dtype)
+                info[key] = np.zeros((len(ended), *final[key].shape[1:]), final[key].dtype)
                 info[f"_{key}"] = ended.copy()
-            info[key][rows] = values
+            info[key][rows] = final[key]
 
     def _restart(self, which: Bools, start: Any = None) -> None:
         for rng, rows in self._own_streams.split(self.np_random, which):
             self._episodes.restart(rng, rows, start)
-            self._potential[rows], self._steps[rows] = 0.0, 0
+            if self.max_episode_steps:
+                self._steps[rows] = 0
             if self._shaping is not None:
+                self._potential[rows] = 0.0
                 self._shaping.restart(rows)
         if self._shaping is not None and start is not None:
             self._potential[which] = self._shaping.now()[which]
-        self._any_done = self._any_done and bool(self._episodes.done.any())
 
     def restart_ended(self) -> Floats:
         """Begin again every episode that has ended, and return the observations: a masked reset, for less."""
         self._restart(self._episodes.done.copy())
+        self._any_done = False
         return self._episodes.observe()
 
     def _restart_at_once(self, last: Floats, info: Info) -> tuple[Floats, Info]:

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 
 import reliagym as rg
+from reliagym.envs.posterior import PosteriorCache
 from reliagym.envs.rewards import Magnified, make_reward
 from reliagym.model.belief import expected_reliability
 from tests.envs.cases import PROBLEMS, each_problem, make, make_vec, play, play_all, random_actions
@@ -107,3 +108,13 @@ def test_a_use_meets_the_trigger_and_a_test_the_detection_rate(name, trigger):
     assert info["reliability"] == pytest.approx(delivered(info["defects"]))
     terminal, shaped = both_returns(problem, 50)
     assert shaped == pytest.approx(np.polyval(np.polyfit(terminal, shaped, 1), terminal), abs=1e-12)
+
+
+@pytest.mark.parametrize("episodes", [1, 4096], ids=["evicting", "foreseen"])
+def test_the_posterior_cache_gives_the_models_means(episodes):
+    problem, rng = rg.load_problem("hidden", horizon=60), np.random.default_rng(0)
+    cache = PosteriorCache(problem, episodes)
+    for _ in range(3):
+        left, tests = rng.integers(problem.defects + 1, size=(900, 2)), rng.integers(1, 31, size=(900, 2))
+        state = rg.State(left, tests.sum(axis=1), np.zeros(900, int), tests, tests * problem.shown(left))
+        assert cache.of_all(state) == pytest.approx(expected_reliability(problem, state), rel=1e-12)
