@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from reliagym.envs import interface, rendering, starts, streams
 from reliagym.envs.attributes import EachEnvironment
 from reliagym.envs.drawn import DrawnEpisodes, Prepared
-from reliagym.envs.episodes import Episodes, rows_of
+from reliagym.envs.episodes import Episodes, Rows, rows_of
 from reliagym.envs.interface import FamilyLike, Info, RenderMode
 from reliagym.envs.potentials import potential_of
 from reliagym.envs.rewards import Reward, RewardName, make_reward
@@ -175,14 +175,10 @@ class NativeVectorEnv(KeepsSpec, EachEnvironment, VectorEnv, Generic[E]):
         rows = rows_of(ended)
         reliability, worst = self._episodes.deliver(rows)
         rewards[rows] += self._reward.of(rows).final(reliability) - self._potential[rows]
-        final: Info = {"reliability": reliability, "worst_profile": worst}
+        _enter(info, "reliability", ended, rows, reliability)
+        _enter(info, "worst_profile", ended, rows, worst)
         if self._hidden:
-            final["defects"] = self._episodes.left[rows]
-        for key in final:
-            if key not in info:
-                info[key] = np.zeros((len(ended), *final[key].shape[1:]), final[key].dtype)
-                info[f"_{key}"] = ended.copy()
-            info[key][rows] = final[key]
+            _enter(info, "defects", ended, rows, self._episodes.left[rows])
 
     def _restart(self, which: Bools, start: Any = None) -> None:
         for rng, rows in self._own_streams.split(self.np_random, which):
@@ -352,3 +348,10 @@ class SoftwareTestingRandomVectorEnv(NativeVectorEnv[DrawnEpisodes]):
     def action_masks(self) -> Bools:
         """(environments, actions): True for the modules that each present problem has."""
         return self._episodes.present()
+
+
+def _enter(info: Info, key: str, which: Bools, rows: Rows, values: Floats | Ints) -> None:
+    """Set an entry for some environments, with the mask by which Gymnasium tells which have it."""
+    if key not in info:
+        info[key], info[f"_{key}"] = np.zeros((len(which), *values.shape[1:]), values.dtype), which.copy()
+    info[key][rows] = values
