@@ -15,13 +15,17 @@ MINIBATCH = 1024
 EPOCHS = 2
 LAMBDA = 0.8  # of the advantage estimate. There is no discount: only the reliability delivered at the end counts
 CLIP = 0.2
-ENTROPY = 0.1  # at the start; it falls to 0, as the learning rate does
-LEARNING_RATE = 0.005
+ENTROPY = 0.05  # at the start; it falls to 0, as the learning rate does
+LEARNING_RATE = 0.003
 REPORTS = 6
 
 
-def network(inputs, outputs):
-    return nn.Sequential(nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, outputs))
+class Network(nn.Sequential):
+    def __init__(self, inputs, outputs):
+        super().__init__(nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, outputs))
+
+    def forward(self, shares):
+        return super().forward(6 * shares.sqrt() - 3)  # spread out near 0, where the last few defects decide
 
 
 @torch.no_grad()
@@ -66,7 +70,7 @@ def train(problem="four-modules", updates=90, seed=0):
     envs.reset(seed=seed)
     torch.manual_seed(seed)
     entries = envs.single_observation_space.shape[0]
-    actor, critic = network(entries, int(envs.single_action_space.n)), network(entries, 1)
+    actor, critic = Network(entries, int(envs.single_action_space.n)), Network(entries, 1)
     optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
 
     print("    steps    regret  normalized")

@@ -13,7 +13,7 @@ from reliagym.model.state import Stage
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.forward import can_propagate, propagate
 from reliagym.oracle.exact.induction import Induction
-from reliagym.oracle.optimum import solve
+from reliagym.oracle.optimum import solved
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError
 from reliagym.support.text import table_text
@@ -122,7 +122,7 @@ def breakdown(problem: ProblemOrEnv, policy: PolicyLike, *, top: int = 10, deter
         (0, 1)
     """
     (problem, env), top = problem_and_env(problem), checks.whole("top", top)
-    induction = solve(problem)._rule.main
+    induction = solved(problem)._rule.main
     played = as_policy(policy, problem, env=env, deterministic=deterministic)
     if not can_propagate(played):
         raise _not_exact(played)

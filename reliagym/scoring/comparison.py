@@ -67,7 +67,7 @@ class Comparison(Mapping[str, Score]):
 
     def _measure(self, name: str) -> None:
         self._figures[name], outcome = self._evaluator.measure(self.policies[name], name)
-        if (size := outcome.chances.nbytes if isinstance(outcome, ExactOutcome) else 0) <= self._room:
+        if (size := outcome.bytes if isinstance(outcome, ExactOutcome) else 0) <= self._room:
             self._outcomes[name], self._room = outcome, self._room - size
 
     def _finish(self) -> None:
