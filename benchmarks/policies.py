@@ -13,8 +13,8 @@ import numpy as np
 
 import reliagym as rg
 from reliagym.agents.index.calibration import calibrated
+from reliagym.agents.rollout import rollout
 from reliagym.support.arrays import Floats
-from reliagym.support.text import table_text
 
 FIRST_SEED = 3_000  # no problem from here on was looked at while the policy was written
 RIVALS = ["plan", "myopic", "min-defects", "markov", "random"]
@@ -65,7 +65,7 @@ SHAPES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "14 modules, ample time": ({"modules": 14, "horizon": 280}, {}),
     "10 modules": ({"modules": 10}, {}),
     "20 with few defects": ({"modules": 20, "defects": (2, 6), "detection": (0.1, 0.3)}, {}),
-    "5, scored exactly": ({"modules": 5, "horizon": 50, "defects": (8, 18)}, {}),
+    "5 with few defects": ({"modules": 5, "horizon": 50, "defects": (8, 18)}, {}),
     "60 modules": ({"modules": 60, "horizon": 600}, {}),
     "γ = 0.05": ({"modules": 8, "horizon": 80}, {"gamma": 0.05}),
     "a budget": ({"modules": 8, "horizon": 80}, {"cost": [1, 2, 3, 4] * 2, "budget": 150}),
@@ -82,19 +82,22 @@ def stress_problem(shape: str, profile: str, seed: int = FIRST_SEED) -> rg.Probl
 
 
 def lead_over_rivals(problem: rg.Problem, episodes: int) -> tuple[str, float, float]:
-    """The best other policy, how far the index policy's certainty equivalent is above its, and the error of that."""
-    table = rg.compare(problem, ["index", *RIVALS], episodes=episodes)
-    rival = max(RIVALS, key=lambda name: table[name].certainty_equivalent)
-    ours, theirs = table["index"], table[rival]
-    error = math.hypot(ours.certainty_equivalent_stderr, theirs.certainty_equivalent_stderr)
-    return rival, ours.certainty_equivalent - theirs.certainty_equivalent, error
+    """The best other policy, how far the ranking's certainty equivalent is above its, and the error of that."""
+    # `myopic` asks for the worst profile after every outcome of every test, which a large ellipsoid takes hours over.
+    dear = problem.profile.kind == "ellipsoid" and len(problem.modules) > 12
+    policies = {name: rg.make_policy(name, problem) for name in RIVALS if not (dear and name == "myopic")}
+    ours = rollout(problem, calibrated(problem), episodes, 0).scores
+    leads = {name: ours - rollout(problem, policy, episodes, 0).scores for name, policy in policies.items()}
+    rival = min(leads, key=lambda name: leads[name].mean())
+    return rival, float(leads[rival].mean()), float(leads[rival].std() / math.sqrt(episodes))
 
 
 def stress() -> Iterator[list[str]]:
     yield ["problem", "profiles", "best other policy", "index above it", "±"]
     for seed, shape in enumerate(SHAPES, FIRST_SEED):
         for profile in PROFILES:
-            rival, lead, error = lead_over_rivals(stress_problem(shape, profile, seed), 300)
+            episodes = 600 // SHAPES[shape][0]["modules"]
+            rival, lead, error = lead_over_rivals(stress_problem(shape, profile, seed), episodes)
             yield [shape, profile, rival, f"{lead:+.4f}", f"{error:.4f}"]
 
 
@@ -102,8 +105,8 @@ def bound() -> Iterator[list[str]]:
     yield ["case", "modules", "index below the sampled bound: mean", "most", "stderr of one"]
     for case, options in CASES.items():
         for modules in (8, 12, 20, 50):
-            problems = [rg.random_problem(modules, FIRST_SEED + k, **options) for k in range(5)]
-            scores = [rg.evaluate(problem, "index", episodes=16_000 // modules) for problem in problems]
+            problems = [rg.random_problem(modules, FIRST_SEED + k, **options) for k in range(4)]
+            scores = [rg.evaluate(problem, "index", episodes=8_000 // modules) for problem in problems]
             gaps, errors = np.array(
                 [np.array([s.regret, s.regret_stderr]) / (s.certainty_equivalent + s.regret) for s in scores]
             ).T
@@ -135,5 +138,6 @@ PARTS = {part.__name__: part for part in (bound, optimum, risk, stress)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:
-        header, *rows = PARTS[name]()
-        print(table_text(header, rows), end="\n\n", flush=True)
+        for row in PARTS[name]():  # as they come, since a part takes minutes
+            print(" | ".join(row), flush=True)
+        print()

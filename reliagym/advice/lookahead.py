@@ -70,7 +70,6 @@ def exactly(problem: Problem, state: State) -> Lookahead:
     policy = Optimal(induction)
     if not actions:
         return Lookahead(None, propagate(problem, policy, state), {})
-    induction.run()
     scaled = induction.q_at(grid.root, tuple(state.left.T))[0, actions]
     values = grid.scale.value(scaled)
     no_inverse = problem.utility.why_no_inverse(*values)
@@ -174,7 +173,7 @@ def _effort(problem: Problem, state: State, follows: bool) -> tuple[float, float
     """The work of simulating one choice: what any batch takes, and what each episode adds."""
     m, periods = len(problem.modules), int(problem.most_tests(state.period[0], state.budget[0]).max())
     looks = periods if follows else 1 + math.log2(periods + 1)  # at every module
-    fixed, each = _PERIOD_WORK * periods, _STEP_WORK * periods + m * looks
+    fixed, each = float(_PERIOD_WORK * periods), _STEP_WORK * periods + m * looks
     if not isinstance(problem.utility, Linear):
         fixed, each = _REPLAYS * fixed, _REPLAYS * each
     if not problem.hidden:

@@ -12,9 +12,9 @@ from reliagym.model.problem import Problem
 from reliagym.model.reliability import module_reliability, reliability_after
 from reliagym.model.state import Stage, State
 from reliagym.model.utilities import Linear
+from reliagym.oracle.exact.backend import operators
 from reliagym.oracle.exact.grid import Grid, fits
 from reliagym.oracle.exact.induction import backup
-from reliagym.oracle.exact.operators import operators
 from reliagym.oracle.exact.scale import scale_for
 from reliagym.oracle.solution import act_by_table
 from reliagym.support.arrays import Bools, Floats, Ints, first_best
@@ -49,7 +49,7 @@ class _Tabulated(Rule):
 
     @cached_property
     def _terminal(self) -> Floats:
-        return self._grid.tabulate(self.problem.profile, self._grid.scale.scaled_value)
+        return self._grid.terminal()
 
     def table(self, stage: Stage) -> Ints:
         grid = self._grid
@@ -60,7 +60,7 @@ class _Tabulated(Rule):
             actions = np.zeros(grid.shape, np.uint8)
             with operators(grid) as step:
                 backup(step, stage, ahead, self._terminal, np.empty(grid.shape), actions)
-            if len(self._tables) * grid.size > _KEPT_ACTIONS:
+            if len(self._tables) * grid.size > min(_KEPT_ACTIONS, grid.spare(4) / 2):
                 self._tables.clear()
             self._tables[key] = actions
         return actions

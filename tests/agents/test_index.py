@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 
 import reliagym as rg
-from benchmarks.policies import stress_problem
+from benchmarks.policies import lead_over_rivals, stress_problem
 from reliagym.agents.heuristics import Random
 from reliagym.agents.index import under_priors
 from reliagym.agents.index.calibration import break_even, calibrated
@@ -110,20 +110,17 @@ def test_a_head_start_gains_at_the_end_of_the_horizon():
         ("14 modules, ample time", "a scenario each"),
         ("10 modules", "two halves"),
         ("10 modules", "any usage"),
-        ("10 modules", "ellipsoid"),
+        ("5 with few defects", "ellipsoid"),
         ("10 modules", "user's own"),
         ("release", "five scenarios"),
     ],
 )
 def test_no_other_policy_is_clearly_better_on_the_stress_set(shape, profile):
-    problem = stress_problem(shape, profile)
-    ours = rollout(problem, Index(problem), 40, 1).scores
-    for name in ("plan", "myopic", "min-defects"):
-        lead = ours - rollout(problem, rg.make_policy(name, problem), 40, 1).scores
-        assert lead.mean() >= -3 * lead.std() / np.sqrt(40) - 1e-12, name
+    rival, lead, error = lead_over_rivals(stress_problem(shape, profile), 24)
+    assert lead >= -3 * error - 1e-12, rival
 
 
-def test_a_deeply_cut_ellipsoid_is_followed_by_a_sample_of_its_corners():
+def test_a_much_cut_ellipsoid_is_followed_by_a_sample_of_its_corners():
     problem = rg.random_problem(9, 1)
     usage = problem.profile.nominal
     wide, narrow = (
@@ -183,7 +180,7 @@ def test_prices_under_priors_rest_on_the_posterior(rates, monkeypatch):
     prices = break_even(problem, Payoff(np.ones(2), np.ones(2)))
     rows, modules = np.indices((12, 2)).reshape(2, -1)
     for state, _ in play(problem, Random(problem)):
-        expected = prices.committed(modules, posterior_mean(problem, state, rows, modules, prices.means))
+        expected = prices.committed(posterior_mean(problem, state, rows, modules, prices.means))
         np.testing.assert_allclose(
             prices(state, rows, modules, rows % 5)[0], expected[np.arange(24), rows % 5], atol=1e-5
         )

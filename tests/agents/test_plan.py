@@ -119,3 +119,9 @@ def test_the_knapsack_follows_the_trigger(trigger, defects):
     )
     best = max(value_of_split(problem, tests) for tests in splits(problem) if sum(tests) == problem.horizon)
     assert propagate(problem, Plan(problem)).scaled_value()[0] == pytest.approx(best, abs=1e-12)
+
+
+def test_no_module_is_left_behind_where_any_may_get_all_the_usage():
+    problem = rg.load_problem(rg.random_problem(40, 1, horizon=800), profile={"kind": "scenarios", "p": np.eye(40)})
+    ends = laws.means(problem, Plan(problem).tests[:, None])
+    assert ends.min() > 0.9 * np.median(ends)

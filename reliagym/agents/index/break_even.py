@@ -66,9 +66,8 @@ class BreakEven(ABC):
         """Along a new last axis: the expected reliability now, and after a run of each rung's length."""
         return reliability_after(left[..., None], trigger[..., None], removal[..., None], np.append(0, self.ladder))
 
-    def committed(self, modules: Ints, means: Floats) -> Floats:
-        """For each rung, the best gain a test among the runs of a length named in advance, from their `means`."""
-        paid = self.payoff(modules, means)
+    def committed(self, paid: Floats) -> Floats:
+        """For each rung, the best gain a test among runs of a length named in advance. `paid` is shaped as `means`."""
         return np.maximum.accumulate(np.maximum(paid[:, 1:] - paid[:, :1], 0) / self.ladder, axis=1)
 
 
@@ -125,7 +124,7 @@ class Known(BreakEven):
             _, first, back = np.unique(owners << 32 | left[huge], return_index=True, return_inverse=True)
             owners, problem = owners[first], self.problem
             means = self.means(left[huge][first], problem.removal[owners], problem.triggers[owners])
-            by_rung = self.committed(owners, means)
+            by_rung = self.committed(self.payoff(owners, means))
             prices[huge], singles[huge] = by_rung[back, rungs[huge]], by_rung[back, 0]
         return prices, singles
 

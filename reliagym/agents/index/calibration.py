@@ -25,6 +25,7 @@ from reliagym.oracle.exact.grid import Grid, fits
 
 _SEED = 20_200_707  # none that a user is likely to score with
 _CELLS = 600_000  # episodes × periods × modules in one rollout, where that allows the fewest episodes
+_PRIOR_FACTOR = 2  # under priors, a cell takes this many times as long
 _EPISODES = (24, 600)
 _PERIOD_CELLS = 2_000  # the interpreter's time for a period, in the same unit
 _MOST_CELLS = 3 * 10**6  # past this, with the interpreter's time, there are no rollouts
@@ -34,6 +35,7 @@ _PRICE_SPREAD = 0.4  # over √modules: about how far the final price of a test 
 _HEAD_STARTS = (0.0, 0.5, 1.0, 1.5, 2.25)  # in those spreads
 _FOLLOWS = (0.0, 0.1, 0.3, 0.7, 0.95)
 _USUAL_FOLLOW = 0.3
+_CONCENTRATED = 3  # upper shares that sum to more let the adversary pick on a few modules, whichever lag
 _BLENDS = (0.0, 0.3, 0.7, 0.9999)  # at 1, a test that costs nothing would have no load
 _DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
 
@@ -62,7 +64,7 @@ def break_even(problem: Problem, payoff: AnyPayoff) -> BreakEven:
 def _episodes(problem: Problem) -> int:
     """How many a rollout takes; 0 where rollouts would be slow, or have nothing to set."""
     m, periods = len(problem.modules), int(problem.most_tests().max())
-    episodes = int(np.clip(_CELLS // (periods * m), *_EPISODES))
+    episodes = int(np.clip(_CELLS // (periods * m * (_PRIOR_FACTOR if problem.hidden else 1)), *_EPISODES))
     untabled = problem.hidden_rates or problem.defects.max() > MOST_TABLED_COUNT
     if untabled or periods * (episodes * m + _PERIOD_CELLS) > _MOST_CELLS or (m > _STEADY and problem.profile.known):
         return 0
@@ -76,13 +78,14 @@ class _Search:
         relaxed, m, profile = relax(problem)[1], len(problem.modules), problem.profile
         self.problem, self._spread = problem, _PRICE_SPREAD / math.sqrt(m)
         self._payoff, self._profile = relaxed_payoff(problem), quick_profile(problem)
+        mild = isinstance(profile, Interval) and profile.box[1].sum() < _CONCENTRATED
         self._fitted: Rollout | None = None
         self.terms = Terms(
             break_even(problem, self._payoff),
             relaxed.delay,
             relaxed.blend,
             head_start=0.0 if problem.hidden or problem.release or m > _STEADY else self._spread,
-            follow=0.0 if profile.known or isinstance(profile, Interval) else _USUAL_FOLLOW,
+            follow=0.0 if profile.known or mild else _USUAL_FOLLOW,
         )
 
     @cached_property

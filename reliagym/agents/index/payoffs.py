@@ -23,7 +23,7 @@ _KNOTS = 15  # of a fitted curve, besides 0 and 1
 _FIT_CELLS = 10**6  # module reliabilities that a fit puts to the profile set
 _PROBES = 256  # of a set whose worst profile is dear
 _PROBE_SPREAD = 0.15  # about how far a module's final reliability varies
-_FEW_FACES = 6  # modules, up to which a cut ellipsoid has so few faces that many states share the work of each
+_FEW_CUTS = 5  # shares of an ellipsoid that can be 0; with so few, many states share the work of each face
 
 
 @dataclass(frozen=True)
@@ -67,16 +67,15 @@ def relaxed_payoff(problem: Problem) -> Payoff:
 def quick_profile(problem: Problem) -> Profile:
     """The profile set, or a sample of its worst profiles where finding one in every period would be slow.
 
-    That is so for an ellipsoid that the simplex cuts deeply: each share that is held at 0 is a step of its own.
+    That is so for an ellipsoid that the simplex cuts in many places: each share that is held at 0 is a step of its own.
     """
     profile, m = problem.profile, len(problem.modules)
-    if not isinstance(profile, Ellipsoid) or m <= _FEW_FACES:
+    if not isinstance(profile, Ellipsoid) or np.count_nonzero(profile.box[0] == 0) <= _FEW_CUTS:
         return profile
     noise = np.random.default_rng(0).normal(0, _PROBE_SPREAD, (_PROBES, m))
     probes = np.vstack([relax(problem)[1].reliabilities + noise, 1 - np.eye(m)[:_PROBES]])
     corners = profile.worst(probes.clip(0, 1))
-    deep = (corners == 0).sum(axis=1).mean() > 1
-    return Scenarios(tuple(map(tuple, corners / corners.sum(axis=1, keepdims=True)))) if deep else profile
+    return Scenarios(tuple(map(tuple, corners / corners.sum(axis=1, keepdims=True))))
 
 
 def fitted_payoff(profile: Profile, ends: Floats, aversion: float) -> Curves | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from reliagym.agents.index.break_even import BreakEven
 from reliagym.agents.priority import PriorityRule, if_affordable
+from reliagym.envs.posterior import PosteriorCache
 from reliagym.model.belief import expected_reliability
 from reliagym.model.policy import Rule
 from reliagym.model.problem import Problem
@@ -118,12 +119,16 @@ class Following(Rule):
         super().__init__(problem := ranking.problem)
         self.ranking, self._at_upper, self._profile = ranking, at_upper, profile
         self._per_share = ranking.terms.follow / np.maximum(problem.profile.box[1], TINY)
+        self._posterior = PosteriorCache(problem) if problem.hidden else None
         self.slow = problem.hidden or len(problem.modules) > MANY
 
     def priorities_of_all(self, state: State) -> Floats:
         """(n, modules): the priority of each module in each row of the batch, to first order."""
-        r = expected_reliability(self.problem, state)
+        r = self._reliabilities(state)
         return self._pricing(state)(self._profile.worst(r))
+
+    def _reliabilities(self, state: State) -> Floats:
+        return self._posterior.of_all(state) if self._posterior else expected_reliability(self.problem, state)
 
     def _pricing(self, state: State) -> Callable[[Floats], Floats]:
         """From each module's share to its priority."""
@@ -155,7 +160,7 @@ class Following(Rule):
 
     def act(self, state: State) -> Ints:
         problem, rows, pricing = self.problem, np.arange(len(state))[:, None], self._pricing(state)
-        shares = self._profile.worst(r := expected_reliability(problem, state))
+        shares = self._profile.worst(r := self._reliabilities(state))
         leaders = np.argsort(-pricing(shares), axis=1, kind="stable")[:, :_LEADERS]
         lasting = self._lasting_shares(r, np.einsum("ni,ni->n", shares, r), leaders)
         shares = shares.copy()

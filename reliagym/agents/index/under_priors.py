@@ -1,15 +1,16 @@
 """Break-even prices where counts or rates are hidden, so that a module's state is its history of finds."""
 
 from collections.abc import Callable
-from itertools import islice
+from itertools import groupby, islice
 
 import numpy as np
 
 from reliagym.agents.index.break_even import MOST_DEFECTS, PRICES, ROW_WORK, BreakEven, crossing
 from reliagym.agents.index.payoffs import AnyPayoff
 from reliagym.model.belief import beliefs
+from reliagym.model.binomial import survival_matrix
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import log_miss
+from reliagym.model.reliability import all_miss, log_miss
 from reliagym.model.state import State
 from reliagym.oracle.bounds import closed_forms, stopping
 from reliagym.support.arrays import TINY, Floats, Ints
@@ -95,7 +96,7 @@ class UnknownRates(BreakEven):
             blocks = self._histories.rows[starts]
             logs = blocks[..., 0] + (tests * found - state.exposure[cells])[:, None] * self._log_misses[owners]
             weights = np.exp(logs - logs.max(axis=1, keepdims=True))[:, None]
-            by_rung = self.committed(owners, (weights @ blocks[..., 1:])[:, 0] / weights.sum(axis=2))
+            by_rung = self.committed(self.payoff(owners, (weights @ blocks[..., 1:])[:, 0] / weights.sum(axis=2)))
             prices[part], singles[part] = by_rung[np.arange(len(owners)), rungs[part]], by_rung[:, 0]
         return prices, singles
 
@@ -109,6 +110,7 @@ class UnknownCounts(UnknownRates):
         super().__init__(problem, payoff)
         self._modules = [stopping.Learning(belief) for belief in self._beliefs]
         self._layers = _BlockCache((len(self.ladder),))
+        self._paid: dict[int, Floats] = {}
         sizes, caps = problem.defects + 1.0, problem.most_tests()
         self._tabled = sizes <= MOST_TABLED_COUNT
         work = np.where(self._tabled, caps**2 * sizes * (sizes + ROW_WORK) / 2, np.inf)
@@ -117,6 +119,8 @@ class UnknownCounts(UnknownRates):
             for i, cap in enumerate(caps.tolist()):
                 self._learn(i, cap)
             self._layers.pin()
+        else:
+            self.limit_aversion(float((caps * sizes**2)[self._tabled].sum()) * len(self.ladder))
 
     def _learn(self, i: int, cap: int) -> None:
         """Solve the stopping problem. Values have the axes (found, tests that remain, price)."""
@@ -138,9 +142,24 @@ class UnknownCounts(UnknownRates):
 
     def _layer(self, key: int) -> Floats:
         i, tests = divmod(key, 2**_BITS)
-        module = self._modules[i]
-        means = self.means(module.found, module.belief.rates, module.belief.triggers)
-        return self.committed(np.array([i]), module.left(tests) @ means)
+        if i not in self._paid:
+            self._paid[i] = self._paid_after_runs(i)
+        return self.committed(stopping.expect(self._modules[i].left(tests), self._paid[i], self.payoff.aversion))
+
+    def _paid_after_runs(self, i: int) -> Floats:
+        """[defects left, run]: the payoff now and after each rung's run.
+
+        The tester never learns what is left, so a curved payoff must be averaged, not taken at the mean.
+        """
+        module, aversion, removal = self._modules[i], self.payoff.aversion, self.problem.removal[i]
+        if not aversion and self.problem.profile.known:
+            return self.payoff(i, self.means(module.found, module.belief.rates, module.belief.triggers))
+        paid = [self.payoff(i, module.reliability)[:, None]]
+        for gap, rungs in groupby(np.diff(self.ladder, prepend=0)):
+            kernel = survival_matrix(len(module.found) - 1, 1 - all_miss(gap, removal), float)
+            for _ in rungs:
+                paid.append(stopping.expect(kernel, paid[-1], aversion))
+        return np.hstack(paid)
 
     def __call__(self, state: State, rows: Ints, modules: Ints, rungs: Ints) -> tuple[Floats, Floats]:
         (prices, singles), small = np.empty((2, len(rows))), self._tabled[modules]

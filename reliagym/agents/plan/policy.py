@@ -1,5 +1,7 @@
 """The best split of the tests that is fixed in advance, as in classical test-resource allocation."""
 
+import bisect
+
 import numpy as np
 
 from reliagym.agents.plan import exchange, laws
@@ -140,18 +142,42 @@ def _packed(problem: Problem, lengths: Ints, means: Floats) -> Ints:
     """A knapsack on the reliability that each run is worth, repeated with the shares moved towards the worst."""
     m, profile, budget = len(problem.modules), problem.profile, problem.first_budget
     market = Market(problem, _frontier(lengths, means))
-    point, tried = market.search(), []
+    point, tried = market.search(), [] if profile.known else [_levelled(problem, lengths, means)]
+
+    def ends(tests: Ints) -> Floats:
+        return means[np.arange(m), (lengths < tests[:, None]).sum(axis=1)]
+
+    def merit(tests: Ints) -> tuple[float, float]:
+        """The return at the expected reliabilities; then, since a steep utility rounds, what is delivered."""
+        delivered = float(profile.reliability(ends(tests)))
+        return problem.utility(delivered) - problem.delay_cost * int(tests.sum()), delivered
+
     for k in range(1 if profile.known else int(np.clip(_KNAPSACK_MODULES // m, *_KNAPSACKS))):
         money = point.scarcity * point.blend * problem.horizon / max(budget, 1)
         gains = point.profile[:, None] * means - point.delay * lengths
         prices = point.scarcity * (1 - point.blend), money
-        tests = best_split(lengths, gains, problem.charges, problem.horizon, budget, prices)
-        r = means[np.arange(m), (lengths < tests[:, None]).sum(axis=1)]
-        delivered = float(profile.reliability(r))
-        tried.append((problem.utility(delivered) - problem.delay_cost * tests.sum(), delivered, tests))
+        tried.append(tests := best_split(lengths, gains, problem.charges, problem.horizon, budget, prices))
         # Frank and Wolfe's steps, begun short, since the search has already come close.
-        point = market.settle(point.profile + (profile.worst(r) - point.profile) / (k + 4), _BISECTIONS)
-    return max(tried, key=lambda entry: entry[:2])[2]
+        point = market.settle(point.profile + (profile.worst(ends(tests)) - point.profile) / (k + 4), _BISECTIONS)
+    return max(tried, key=merit)
+
+
+def _levelled(problem: Problem, lengths: Ints, means: Floats) -> Ints:
+    """The split that lifts the least reliable module highest.
+
+    It suits an adversary who can pick on any one module, where a knapsack leaves some module untested.
+    """
+
+    def split(level: float) -> Ints:
+        runs = (means < np.minimum(level, means[:, -1:])).sum(axis=1, keepdims=True)
+        return np.take_along_axis(lengths, runs, axis=1)[:, 0]
+
+    def too_dear(level: float) -> bool:
+        tests = split(level)
+        return bool(tests.sum() > problem.horizon or tests @ problem.charges > problem.first_budget)
+
+    levels = np.append(0, np.unique(means))
+    return split(levels[bisect.bisect_left(levels, True, key=too_dear) - 1])
 
 
 def _use_up(problem: Problem, tests: Ints) -> Ints:
