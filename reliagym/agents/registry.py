@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar, overload
 
 import gymnasium as gym
 import numpy as np
@@ -29,7 +29,7 @@ from reliagym.model.problem import Problem
 from reliagym.model.state import observation_size
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.game import FixedSolution
-from reliagym.oracle.optimum import load_solution, solve
+from reliagym.oracle.optimum import Adversary, load_solution, optimal_policy
 from reliagym.oracle.solution import Solution
 from reliagym.oracle.storage import is_solution
 from reliagym.support.errors import InputNote, ProblemError, require, show, unknown
@@ -44,15 +44,10 @@ class Predicts(Protocol):
     def predict(self) -> Callable[..., Any]: ...
 
 
-Adversary = Literal["adaptive", "fixed"]
 Environment: TypeAlias = "gym.Env | gym.vector.VectorEnv | VecEnv"
 ProblemOrEnv: TypeAlias = "ProblemLike | Environment"
 PolicyLike = StrPath | Policy | Solution | FixedSolution | Predicts | Callable[..., Any]
 Maker = TypeVar("Maker", bound=Callable[..., PolicyLike])
-
-
-def _optimal(problem: Problem, adversary: Adversary = "adaptive") -> Policy:
-    return solve(problem, adversary).policy
 
 
 def _trained(algorithm: Any, problem: Problem, **settings: Any) -> Policy:
@@ -60,7 +55,7 @@ def _trained(algorithm: Any, problem: Problem, **settings: Any) -> Policy:
 
 
 POLICIES: dict[str, Callable[..., PolicyLike]] = {
-    "optimal": _optimal,
+    "optimal": optimal_policy,
     "index": Index,
     "plan": Plan,
     "myopic": myopic,
@@ -71,8 +66,8 @@ POLICIES: dict[str, Callable[..., PolicyLike]] = {
 }
 _DESCRIPTIONS: dict[str, str] = {
     "optimal": "The best that any policy can do, found by backward induction",
-    "index": "Tests the module for which a test is worth the highest price",
-    "plan": "The best split of the tests that can be fixed in advance",
+    "index": "Tests the module for which a test is worth the highest price; solves a small problem exactly",
+    "plan": "Splits the tests between the modules in advance, as well as it can",
     "myopic": "Takes the action that would be best if this test were the last",
     "min-defects": "Tests where the most defects are removed on average",
     "markov": "Moves between the modules at random, as a user would",
@@ -192,6 +187,8 @@ def as_policy(
             policy = load_solution(policy)
         else:
             policy, notes = open_agent(policy, problem, stack=None if env is None else Stack.given(env))
+    elif isinstance(policy, type) and issubclass(policy, Policy):
+        policy = policy(problem)
     if isinstance(policy, Solution | FixedSolution):
         policy = policy.policy
     if isinstance(policy, Policy):

@@ -9,7 +9,7 @@ from reliagym.support.errors import require
 from reliagym.support.resources import configure
 
 if TYPE_CHECKING:
-    from reliagym.agents.registry import Adversary
+    from reliagym.oracle.optimum import Adversary
     from reliagym.scoring.evaluator import Method
 
 EXAMPLE = "reliagym compare tomcat5 --policy index --policy agent.zip --report report.html"

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 from reliagym.agents.registry import (
-    Adversary,
     PolicyLike,
     ProblemOrEnv,
     as_policy,
@@ -22,6 +21,7 @@ from reliagym.model.policy import Policy
 from reliagym.model.utilities import Linear
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import ExactOutcome, Outcome
+from reliagym.oracle.optimum import Adversary
 from reliagym.scoring.evaluation import ProfileLike, evaluator_for
 from reliagym.scoring.evaluator import Best, Evaluator, Figures, Method, Score
 from reliagym.scoring.information import NotKnowing, cost_of_not_knowing

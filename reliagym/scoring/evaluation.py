@@ -6,13 +6,14 @@ from typing import Any, overload
 
 from reliagym.agents.external.layers import is_environment
 from reliagym.agents.external.stack import Stack
-from reliagym.agents.registry import Adversary, PolicyLike, ProblemOrEnv, as_policy, problem_and_env
+from reliagym.agents.registry import PolicyLike, ProblemOrEnv, as_policy, problem_and_env
 from reliagym.inputs.family import Family
 from reliagym.inputs.loading import load_problem
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import Outcome
+from reliagym.oracle.optimum import Adversary
 from reliagym.scoring.evaluator import Evaluator, Method, Score
 from reliagym.scoring.families import TEST_PROBLEMS, FamilyScore, evaluate_family
 from reliagym.support.arrays import Floats
@@ -70,8 +71,8 @@ def evaluate(
         problem: A problem, a preset's name, a file or a dict. Or a Gymnasium environment or stable-baselines3 `VecEnv`
             around one of ours: an agent then acts through its wrappers, and the environment is left as it was.
             Or a `Family` or its environment, to score on its test problems.
-        policy: A policy's name; a `Policy` or a solution; the path of a saved agent or solution; a model with
-            `predict`; a `torch.nn.Module`; a `batch_policy`; or a function from one observation to an action. A
+        policy: A policy's name; a `Policy`, its class or a solution; the path of a saved agent or solution; a model
+            with `predict`; a `torch.nn.Module`; a `batch_policy`; or a function from one observation to an action. A
             stable-baselines3 model that still holds its environment acts through that, unless another is given.
         method: `"auto"` is exact unless the states do not fit, or the policy or its wrappers are random or remember.
             `"simulation"` always simulates, and `"exact"` raises an error where it would have to.

@@ -10,7 +10,6 @@ import numpy as np
 from reliagym.agents.external.adapters import InEnvironment
 from reliagym.agents.external.probing import Foreign, lent, why_not_exact
 from reliagym.agents.heuristics import Random
-from reliagym.agents.registry import Adversary
 from reliagym.model import checks
 from reliagym.model.policy import Policy
 from reliagym.model.problem import Problem
@@ -22,7 +21,7 @@ from reliagym.oracle.caching import Cache
 from reliagym.oracle.exact.forward import can_propagate, propagate
 from reliagym.oracle.exact.grid import fits
 from reliagym.oracle.exact.outcome import Outcome
-from reliagym.oracle.optimum import Optimum, optimum
+from reliagym.oracle.optimum import Adversary, Optimum, optimum
 from reliagym.scoring.simulation import Sample, default_episodes, recorded, simulate
 from reliagym.scoring.uncertainty import Estimate, estimate, gap_errors
 from reliagym.support.arrays import Floats
@@ -40,6 +39,7 @@ _NOTHING_TO_GAIN = (
     "Random testing cannot be told from the best here, so normalized is 1 for a policy that is as good, "
     "and is left out for any other."
 )
+_NO_BASELINE = "Normalized is left out, because the sample cannot tell the score of random testing."
 _BELOW_ZERO = (
     "Delay costs leave less than a reliability of 0 is worth, so the certainty equivalent is given as 0. "
     "The regret counts the rest, too."
@@ -244,9 +244,7 @@ class Evaluator:
         whole = float(self.problem.utility(1.0) - self.problem.utility(0.0)) if reason else 1.0
         if not baseline.reliable:
             normalized = math.nan
-            notes += [
-                "Normalized is left out, because the sample cannot tell the score of random testing."
-            ] * own.reliable
+            notes += [_NO_BASELINE] * own.reliable
         elif span < (tolerance := max(RESOLUTION * whole, _ERRORS * span_error)):
             normalized = 1.0 if regret <= max(tolerance, _ERRORS * error) else math.nan
             notes.append(_NOTHING_TO_GAIN)
@@ -265,7 +263,7 @@ class Evaluator:
             normalized=normalized,
             exact=own.estimate is None,
             stderr=own.estimate.stderr if own.estimate else 0.0,
-            certainty_equivalent_stderr=own.estimate.certainty_equivalent_stderr if own.estimate else 0.0,
+            certainty_equivalent_stderr=min(own.estimate.certainty_equivalent_stderr, 1.0) if own.estimate else 0.0,
             against="optimum" if best.kind == "exact" else "bound",
             tests=float(own.tests.sum()),
             spend=float(own.tests @ self.problem.costs),

@@ -60,6 +60,16 @@ def test_bad_input_exits_with_2_and_one_message(cli, arguments, message):
     assert (run.code, run.out, run.err.count("\n")) == (2, "", 1) and message in run.err
 
 
+@pytest.mark.parametrize("limit", ["1MB", "3MB", "5MB", "7MB", "9MB"])
+def test_under_a_memory_limit_the_optimal_policy_is_scored_if_it_can_be_solved(cli, limit):
+    options = "four-modules", "--horizon", "5", "--memory-limit", limit
+    try:
+        solved, scored = cli("solve", *options), cli("compare", *options, "-p", "optimal", "--episodes", "20")
+    finally:
+        rg.configure(memory_limit=0)
+    assert scored.code == solved.code and "by themselves" not in scored.err
+
+
 def test_ppo_without_the_extra_says_what_to_install(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     run = cli("compare", "default", "--policy", "ppo")

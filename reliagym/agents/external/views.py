@@ -24,6 +24,7 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.seeding import seeded_globals
 
 _EPISODES, _STEPS = 20, 1000  # a replay ends after either; that is under a second with a small network
+_ROUNDS = 8  # times as long, for the last check of users' own wrappers, whose memory may seldom show
 _KEPT = 2**24  # counts of defects, over all the states of one replay
 
 
@@ -77,7 +78,10 @@ class _Wrapped(View):
         return result
 
     def holds(self, agent: Agent) -> bool:
-        return _Replay(self.stack, self.bare, agent, seed=1).bears_out(self)
+        unknown = any(
+            not type(x).__module__.startswith(("gymnasium.", "stable_baselines3.")) for x in self.stack.active
+        )
+        return _Replay(self.stack, self.bare, agent, seed=1, rounds=_ROUNDS if unknown else 1).bears_out(self)
 
 
 class _Transformed(_Wrapped):
@@ -192,10 +196,10 @@ class _Visited(_Wrapped):
 class _Replay:
     """Real episodes of the agent in its environment. `fixed` is false if they already show that no view can do."""
 
-    def __init__(self, stack: Stack, bare: Bare, agent: Agent, seed: int) -> None:
+    def __init__(self, stack: Stack, bare: Bare, agent: Agent, seed: int, rounds: int = 1) -> None:
         self.stack, self.agent, self.fixed = stack, agent, False
         rng, problem, steps, actions = np.random.default_rng(seed), bare.problem, list[Step](), list[Ints]()
-        most = min(_EPISODES * problem.horizon, _STEPS, _KEPT // len(problem.modules))
+        most = min(rounds * _EPISODES * problem.horizon, rounds * _STEPS, _KEPT // len(problem.modules))
         with seeded_globals(seed), stack.lent(bare, seed):
             drawn = watch_draws(stack.active, stack.is_closed)
             for turn in itertools.count():
@@ -209,7 +213,7 @@ class _Replay:
                     break
             self.fixed = not drawn()
         # In another order, so that neither a wrapper's memory nor the row of a vector environment can help.
-        order = rng.permutation(sum(map(len, actions)))[: 2 * _STEPS]
+        order = rng.permutation(sum(map(len, actions)))[: 2 * rounds * _STEPS]
         self.state = joined_states([step.state for step in steps])[order]
         self.seen = Seen.joined([step.seen for step in steps]).rows(order)
         self.answers = np.concatenate([step.answers for step in steps])[order]

@@ -118,6 +118,7 @@ def test_a_wrong_answer_is_named(policy, words):
 def test_a_rule_is_scored_whatever_its_attributes_are_called():
     rule = own(rg.Rule, act=lambda _, state: state.period % 2, model=lambda *_: 2)
     assert rg.evaluate(PROBLEM, rule, deterministic=False).tests_by_module == pytest.approx([3, 3, 0])
+    assert rg.evaluate(PROBLEM, type(rule)) == rg.evaluate(PROBLEM, rule)
 
 
 def test_a_rule_that_is_no_function_of_the_state_is_simulated():
