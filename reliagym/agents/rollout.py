@@ -13,7 +13,7 @@ from reliagym.model.state import State
 from reliagym.model.utilities import Exponential
 from reliagym.oracle.bounds import penalties
 from reliagym.oracle.bounds.estimates import mean_of, returns_of
-from reliagym.oracle.bounds.paths import Layout, Paths, batches, luck_along
+from reliagym.oracle.bounds.paths import Layout, Paths, Tilt, batches, luck_along
 from reliagym.oracle.bounds.tables import Penalty, Trails
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.seeding import seeded_globals
@@ -93,7 +93,7 @@ def rollout(problem: Problem, policy: Policy, episodes: int, seed: int) -> Rollo
     tilted = isinstance(utility, Exponential) and not problem.delay_cost
     aversion = penalties.bearable(problem, utility.aversion(0.5)) if tilted else 0.0
     layout, penalty = penalties.usual(problem, aversion, True, 0)
-    played = play(policy, Paths(layout, episodes, seed, penalty if tilted else None))
+    played = play(policy, Paths(layout, episodes, seed, Tilt([penalty]) if tilted else None))
     luck, delivered = played.luck([penalty])[0].sum(axis=1), problem.profile.reliability(played.reliabilities)
     if tilted:
         mean = mean_of(problem, returns_of(problem, delivered, 0.0, penalty.aversion * luck, 1.0))

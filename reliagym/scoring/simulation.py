@@ -15,8 +15,8 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Profile
 from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State
-from reliagym.oracle.bounds.paths import Layout, Paths
-from reliagym.oracle.bounds.tables import Penalty, Trails
+from reliagym.oracle.bounds.paths import Layout, Paths, Tilt
+from reliagym.oracle.bounds.tables import Trails
 from reliagym.oracle.exact.outcome import ListedOutcome
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.progress import progress
@@ -24,7 +24,7 @@ from reliagym.support.progress import progress
 _EPISODES = (100, 10_000)  # the fewest and the most, by default
 _STEPS, _SLOW_STEPS, _SINGLE_STEPS = 3e6, 2e5, 4e4  # that take about a second, by the policy's way of playing
 
-Replay = Callable[[int, Penalty], Played]  # this many episodes, under the law that the penalty tilts
+Replay = Callable[[Tilt], Played]  # the same episodes, under another law
 
 
 @dataclass
@@ -33,11 +33,12 @@ class Sample(ListedOutcome):
 
     played: Played
     replay: Replay | None  # None where the episodes were played elsewhere
+    seed: int
 
     @classmethod
-    def of(cls, played: Played, replay: Replay | None = None) -> "Sample":
+    def of(cls, played: Played, replay: Replay | None = None, seed: int = 0) -> "Sample":
         means = played.tests.mean(axis=0), float(played.periods.mean())
-        return cls(played.layout.problem, *means, played.reliabilities, played, replay)
+        return cls(played.layout.problem, *means, played.reliabilities, played, replay, seed)
 
     @property
     def delays(self) -> Floats:
@@ -68,12 +69,12 @@ def simulate(
     """
     layout = Layout(problem, start)
 
-    def run(count: int, tilt: Penalty | None = None) -> Played:
+    def run(tilt: Tilt | None = None) -> Played:
         label = " ".join(filter(None, ["Simulating", name, tilt and "in bad luck"]))
-        with progress(label, count * (problem.horizon - layout.start.period[0])) as advance:
-            return play(policy, Paths(layout, count, seed, tilt), informed, advance)
+        with progress(label, episodes * (problem.horizon - layout.start.period[0])) as advance:
+            return play(policy, Paths(layout, episodes, seed, tilt), informed, advance)
 
-    return Sample.of(run(episodes), run)
+    return Sample.of(run(), run, seed)
 
 
 def recorded(problem: Problem, defects: Ints, rate: Floats, actions: Ints, left: Ints) -> Sample:

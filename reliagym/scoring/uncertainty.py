@@ -1,12 +1,9 @@
 """From a sample to a score: as quiet as its luck allows, with an honest error, or marked as unreliable.
 
-The luck along each path is a control variate. Under a steep utility the score is decided by bad outcomes that a
-plain sample seldom holds, so the policy also plays under two tilted laws: one that suits a tester who adapts
-well, and one that suits a tester who does not look. The three samples check each other.
+The luck along each path is a control variate. A steep utility also needs importance.py.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,17 +12,18 @@ import numpy as np
 
 from reliagym.agents.rollout import Played
 from reliagym.model.profiles import Point, Profile
-from reliagym.model.utilities import Linear
 from reliagym.oracle.adversary import scaled_values_under, worst_fixed
 from reliagym.oracle.bounds import penalties
 from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, one_defect, returns_of
 from reliagym.oracle.bounds.estimates import gap_errors as gap_errors
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.bounds.tables import Penalty
+from reliagym.oracle.bounds.upper import proven_bound
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import ListedOutcome
 from reliagym.oracle.exact.scale import LossScale
 from reliagym.scoring.controls import FEWEST_EPISODES, quieted
+from reliagym.scoring.importance import pool
 from reliagym.scoring.simulation import Sample
 from reliagym.support.arrays import TINY, Floats
 from reliagym.support.progress import progress
@@ -37,7 +35,8 @@ RARE_OUTCOMES = (
 
 _STEEP = 0.75  # aversion × the widest that reliability can scatter; below it, losses are nearly normal
 _SKEWED = 25  # Cochran's rule: a normal error needs this many episodes for each unit of squared skewness
-_REFUTED = 3.0  # standard errors by which one sample must find more loss than another to overrule it
+_SURELY = 4.0  # standard errors that chance does not explain
+_SHARE_RIDGE = 0.3  # a move that is large for a control between 0 and 1
 _ROUNDING = 1e-10  # a luck below this may be only rounding, whose mean is not 0
 _LARGEST_EXPONENT = 30.0  # of a control that is a product, past which single episodes would swamp it
 
@@ -71,8 +70,8 @@ class _Estimator:
     def __init__(self, sample: Sample, adaptive: bool) -> None:
         self.sample, self.played, self.problem, self.adaptive = sample, sample.played, sample.problem, adaptive
         self.n, self.layout, self.profile = len(sample.reliabilities), sample.played.layout, sample.problem.profile
-        self.halves = slice(0, (self.n + 1) // 2), slice(self.n // 2, self.n)
-        self.second = np.arange(self.n) >= self.halves[0].stop  # an odd sample's middle episode is in both halves
+        self.halves = slice(0, (self.n + 1) // 2), slice((self.n + 1) // 2, self.n)
+        self.second = np.arange(self.n) >= self.halves[0].stop
         start = self.layout.start
         self.controlled = self.n >= FEWEST_EPISODES and not self.problem.ended(start.period[0], start.budget[0])
         self.regret_of_choice, self._one_defect = 0.0, one_defect(self.problem, sample.tests_by_module > 0)
@@ -82,11 +81,11 @@ class _Estimator:
         self.steep = self.aversion * np.linalg.norm(self.problem.profile.box[1]) / 2 > _STEEP
 
     def estimate(self) -> Estimate:
-        plain = self._plain()
-        candidates = [plain, *self._tilted()] if self.steep and self.controlled else [plain]
-        standing = [one for one in candidates if not any(_refutes(other.mean, one.mean) for other in candidates)]
-        best, reliable = min(standing, key=lambda one: (not one.reliable, one.mean.certainty_equivalent_stderr))
-        reliable &= self.adaptive or plain.reliable  # else the adversary chose without seeing what counts
+        best, reliable = self._plain()
+        if self.steep and self.controlled and self.sample.replay:
+            informed_choice = self.adaptive or reliable  # a fixed adversary chose from the plain sample
+            best, reliable = self._pooled()
+            reliable &= informed_choice and not self._impossible(best)
         # The profile from the other half is too kind and that from the same half too harsh, so the error spans both.
         best = best.allowing_for(self.regret_of_choice / 2)
         mean = float(self._quiet(self.delivered, self._one_defect / self.n)[0].mean())
@@ -94,13 +93,19 @@ class _Estimator:
         notes = () if reliable else (RARE_OUTCOMES,)
         return Estimate(*vars(best).values(), *moments, reliable, notes, self.profile)
 
+    def _impossible(self, mean: Mean) -> bool:
+        """A score above the proven bound shows that the sample missed rare losses."""
+        limit = proven_bound(self.problem, self.adaptive).certainty_equivalent
+        fresh = self.layout.fresh and not self.played.informed
+        return fresh and mean.certainty_equivalent - _SURELY * mean.certainty_equivalent_stderr > limit
+
     def _typical(self) -> float:
         """A reliability at which to fit the utility: the same for every policy where that is possible."""
         return penalties.usual_reliability(self.layout) if self.controlled else float(self.delivered.mean())
 
     def _mean_shares(self) -> Floats:
         """(2, modules): for each half, what a module's reliability is worth."""
-        if self.profile.known:
+        if self.profile.known or not self.controlled:
             return np.tile(self.profile.nominal, (2, 1))
         return np.array(
             [self.profile.worst(self.sample.reliabilities[half]).mean(axis=0) for half in self.halves[::-1]]
@@ -137,8 +142,7 @@ class _Estimator:
         return penalties.of_habits(self.layout, self.played.tests[self.halves[1 - half]], payoff)
 
     def _by_halves(self, each: list[list[Penalty]]) -> Floats:
-        rows = self.halves[0], slice(self.halves[0].stop, self.n)
-        return np.concatenate([self.played.luck(*pair) for pair in zip(each, rows, strict=True)], axis=1)
+        return np.concatenate([self.played.luck(*pair) for pair in zip(each, self.halves, strict=True)], axis=1)
 
     @cached_property
     def _luck(self) -> Floats:
@@ -191,8 +195,11 @@ class _Estimator:
         if self.steep:
             losses = self._losses(returns)
             return _Candidate(mean, _well_spread(losses) and missed <= _error(losses) and not self._room_below(losses))
-        mild = isinstance(utility, Linear) or utility.concave
-        return _Candidate(mean, mild or _SKEWED * _skewness(returns.terms) ** 2 <= max(self.n, 4 * _SKEWED))
+        if utility.concave or _SKEWED * _skewness(returns.terms) ** 2 <= max(self.n, 4 * _SKEWED):
+            return _Candidate(mean, True)
+        # A skewed sample can be trusted only if nothing far above it is possible, which `unseen` would not cover.
+        low, high = utility(self.delivered.min()), utility(self.delivered.max())
+        return _Candidate(mean, bool(utility(1.0) - high <= high - low))
 
     def _largest_rise(self) -> float:
         """Of the utility over one defect, near the sample; anywhere, if the sample shows it as flat."""
@@ -201,6 +208,7 @@ class _Estimator:
         return float((utility(np.clip(r + step, 0, 1)) - utility(np.clip(r, 0, 1))).max())
 
     def _losses(self, returns: Returns) -> Floats:
+        """From returns to their shortfall from the top, and back."""
         return (0.0 if isinstance(self.sample.scale, LossScale) else self.top) - returns.terms
 
     def _room_below(self, losses: Floats) -> bool:
@@ -210,23 +218,16 @@ class _Estimator:
         common = losses[self.aversion * (self.delivered - lowest) <= 0.01].sum() > losses.sum() / 10
         return bool(common and depth > math.log(self.n) and self._one_defect and not self.played.delays.any())
 
-    def _tilted(self) -> Iterator[_Candidate]:
-        """The second law is mainly a check, and where it suits it leaves little noise, so it gets fewer episodes."""
-        if self.sample.replay is None:
-            return
-        for tilt, count in zip(self._tilts[0], (self.n, self.n // 2), strict=True):
-            played = self.sample.replay(count, tilt)
-            log_weights = tilt.aversion * played.luck([tilt])[0].sum(axis=1)
-            # A tilt would only add noise to the delay, so that comes from the plain sample.
-            returns = returns_of(self.problem, self._deliver(played), self.played.delays[:count], log_weights, self.top)
-            mean = mean_of(self.problem, returns, _for_skewness(returns.terms)).allowing_for(self._one_defect / count)
-            yield _Candidate(mean, _well_spread(self._losses(returns)))
-
-
-def _refutes(one: Mean, other: Mean) -> bool:
-    """A sample that misses rare losses scores too high, so the lower of two that disagree is the nearer."""
-    gap = other.certainty_equivalent - one.certainty_equivalent
-    return gap > _REFUTED * math.hypot(one.certainty_equivalent_stderr, other.certainty_equivalent_stderr)
+    def _pooled(self) -> _Candidate:
+        (good, first), (_, second) = self._tilts
+        plays, log_weights, controls = pool(self.sample, good, [first, second], self.halves)
+        delivered, delays = np.array([self._deliver(one) for one in plays]), np.array([one.delays for one in plays])
+        each = returns_of(self.problem, delivered, delays * np.exp(log_weights), log_weights, self.top)
+        losses = self._losses(each).sum(axis=0)
+        quiet = quieted(losses, controls, _SHARE_RIDGE).terms
+        quiet = quiet if quiet.mean() > 0 and _error(quiet) < _error(losses) else losses
+        mean = mean_of(self.problem, each._replace(terms=self._losses(Returns(quiet))), _for_skewness(quiet))
+        return _Candidate(mean.allowing_for(self._one_defect / self.n), _well_spread(losses))
 
 
 def _well_spread(losses: Floats) -> bool:
@@ -248,8 +249,3 @@ def _skewness(terms: Floats) -> float:
 def _for_skewness(terms: Floats) -> float:
     """The further error that keeps ±2 errors at 95% for skewed terms, by the Edgeworth series of Student's t."""
     return 2 * abs(_skewness(terms)) / math.sqrt(len(terms)) * _error(terms)
-
-
-def trustworthy(sample: Sample, profile: Profile) -> bool:
-    estimator = _Estimator(sample, True)
-    return estimator._plain().reliable

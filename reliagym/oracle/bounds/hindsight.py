@@ -14,7 +14,7 @@ from reliagym.model.profiles import Interval
 from reliagym.model.utilities import Exponential, Linear, Utility
 from reliagym.oracle.bounds import penalties
 from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, one_defect, returns_of
-from reliagym.oracle.bounds.paths import Layout, Paths, batches, luck_along
+from reliagym.oracle.bounds.paths import Layout, Paths, Tilt, batches, luck_along
 from reliagym.oracle.bounds.prices import concave_cover
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.tables import Penalty, Trails
@@ -107,7 +107,7 @@ class Hindsight:
 
     def mean(self, penalty: Penalty, episodes: int, seed: int) -> Mean:
         """Of the most that each episode can give. A penalty with an aversion also tilts the law."""
-        paths = Paths(self.layout, episodes, seed, penalty if penalty.aversion else None)
+        paths = Paths(self.layout, episodes, seed, Tilt([penalty]) if penalty.aversion else None)
         parts = []
         with progress("Sampling the bound", episodes) as advance:
             for rows in batches(range(episodes), max(8 * self.items, (self.caps + 1).sum() / 16)):

@@ -4,8 +4,9 @@ A module's *path* depends only on the seed, the episode and the module, so a pol
 along each.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,12 @@ class Layout:
         widths = (self.sizes * self.tabled)[self.owners]
         self.rows, self.columns = np.where(widths, np.cumsum(widths) - widths, -1), int(widths.sum())
 
+    @property
+    def fresh(self) -> bool:
+        """Whether `start` is the beginning."""
+        start, problem = self.start, self.problem
+        return not start.period[0] and start.budget[0] == problem.first_budget and (start.left == problem.defects).all()
+
     @cached_property
     def truths(self) -> list[tuple[Ints, Ints, Floats]]:
         """Under priors, for each module: the arms and counts left that may be true, and their log chances."""
@@ -55,37 +62,45 @@ class Layout:
         return Trails(starts, left, self.rows[arms], self.problem.trigger_given(self.rates, self.owners)[arms])
 
 
-class Paths:
-    """The first `episodes` of the sample that a seed names.
+class Tilt(NamedTuple):
+    """A law under which each chance is multiplied by exp(−aversion · the luck of that step), so bad luck is common.
 
-    With a `tilt`, each chance is multiplied by exp(−aversion · the luck of that step), which makes bad outcomes
-    common. An episode then counts with the weight exp(aversion · its luck).
+    An episode then counts with the weight exp(aversion · its luck).
     """
 
-    def __init__(self, layout: Layout, episodes: int, seed: int, tilt: Penalty | None = None) -> None:
-        self.layout, self.problem, self.episodes, self.seed, self.tilt = layout, layout.problem, episodes, seed, tilt
+    penalties: Sequence[Penalty]  # with one aversion
+    chosen: Ints | int = 0  # (episodes, modules): which of them tilts each path
+
+
+class Paths:
+    """The first `episodes` of the sample that a seed names."""
+
+    def __init__(self, layout: Layout, episodes: int, seed: int, tilt: Tilt | None = None) -> None:
+        self.layout, self.problem, self.episodes, self.seed = layout, layout.problem, episodes, seed
         truth, self.choices, luck = np.random.SeedSequence(seed).spawn(3)
-        self._key, m = np.random.default_rng(luck).integers(2**63, dtype=np.uint64), len(layout.sizes)
-        self.defects = np.broadcast_to(layout.sizes - 1, (episodes, m))
-        self.arms = np.broadcast_to(layout.first_arms, (episodes, m))
+        self._key, shape = np.random.default_rng(luck).integers(2**63, dtype=np.uint64), (episodes, len(layout.sizes))
+        self.defects, self.arms = np.broadcast_to(layout.sizes - 1, shape), np.broadcast_to(layout.first_arms, shape)
+        self._chosen = np.broadcast_to(tilt.chosen if tilt else 0, shape)
+        self._aversion, self._values, self._means = _side_by_side(tilt.penalties if tilt else [])
         if self.problem.hidden:
-            self._draw_truth(np.random.default_rng(truth).random((episodes, m)))
+            self._draw_truth(np.random.default_rng(truth).random(shape))
 
     def _draw_truth(self, luck: Floats) -> None:
-        self.defects, self.arms, tilt = self.defects.copy(), self.arms.copy(), self.tilt
-        for i, (arms, left, logs) in enumerate(self.layout.truths):
-            if tilt and self.layout.tabled[i]:
-                logs = logs + tilt.aversion * (tilt.first[i] - tilt.values[0, self.layout.rows[arms] + left])
-            drawn = draw(np.exp(logs), luck[:, i])
-            self.defects[:, i], self.arms[:, i] = left[drawn], arms[drawn]
+        self.defects, self.arms, layout = self.defects.copy(), self.arms.copy(), self.layout
+        for i, (arms, left, logs) in enumerate(layout.truths):
+            for k in np.unique(self._chosen[:, i]).tolist():
+                rows, tilted = self._chosen[:, i] == k, logs
+                if self._aversion and layout.tabled[i]:
+                    tilted = logs - self._aversion * self._values[0, k * layout.columns + layout.rows[arms] + left]
+                drawn = draw(np.exp(tilted - tilted.max()), luck[rows, i])
+                self.defects[rows, i], self.arms[rows, i] = left[drawn], arms[drawn]
 
     def law(self, rows: slice) -> Law:
         layout, problem, arms = self.layout, self.problem, self.arms[rows].ravel()
-        aversion, values, means = self.tilt[:3] if self.tilt else (0.0, np.empty((1, 0)), np.empty((1, 0)))
-        truth = problem.fixes, layout.rates[arms], layout.rows[arms]
-        factorials = log_factorials(MOST_DEFECTS)
-        first = rows.start * len(layout.sizes)
-        return Law(self._key, first, problem.horizon, *truth, aversion, values, means, factorials)
+        shifts = self._chosen[rows].ravel().astype(np.int64) * layout.columns
+        cells = layout.rates[arms], np.where(layout.rows[arms] < 0, -1, layout.rows[arms] + shifts)
+        tilt = self._aversion, self._values, self._means, log_factorials(MOST_DEFECTS)
+        return Law(self._key, rows.start * len(layout.sizes), problem.horizon, problem.fixes, *cells, *tilt)
 
     def walk(self, rows: slice, least: Ints, most: Ints) -> Trails:
         """The paths of these episodes for `most` tests of each module, but past `least` only while a defect is left."""
@@ -96,6 +111,16 @@ class Paths:
         with np.errstate(over="ignore"):  # the hash wraps around, which NumPy reports where nothing is compiled
             draws.walk(self.law(rows), defects, least, most, starts, left)
         return self.layout.trails(starts, left[: starts[-1]], self.arms[rows].ravel())
+
+
+def _side_by_side(penalties: Sequence[Penalty]) -> tuple[float, Floats, Floats]:
+    """The aversion, the values and the means of several penalties, as if they were one."""
+    if not penalties:
+        return 0.0, np.empty((1, 0)), np.empty((1, 0))
+    layers = np.arange(max(len(penalty.values) for penalty in penalties))
+    values = np.hstack([penalty.values.take(layers, axis=0, mode="clip") for penalty in penalties])
+    means = np.hstack([penalty.means.take(layers, axis=0, mode="clip") for penalty in penalties])
+    return float(penalties[0].aversion), values, means
 
 
 def luck_along(trails: Trails, penalty: Penalty) -> Floats:

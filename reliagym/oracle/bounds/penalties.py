@@ -7,6 +7,7 @@ the policy's true value only leaves more noise, or a looser bound.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from reliagym.oracle.caching import remembered
 from reliagym.support.arrays import Floats, Ints, log
 
 _MOST_ENTRIES, _MOST_WORK = 2**21, 2 * 10**8  # of the layers of one penalty: in its tables, and in kernel entries
+_LAYER_WORK = 20_000  # what the calls for a layer cost, however small it is
 _LARGEST_EXPONENT = 600.0  # past this, chances that underflow would count
 _CURVATURE_STEP = 0.01  # of the difference that stands for U″
 _FAIR_STEPS = np.array([0.2, 0.06, 0.7, 1.0])  # the level's is in reliability, and the others are logarithms
@@ -83,6 +85,19 @@ def of_stopping(layout: Layout, terms: Terms, learning: bool) -> Penalty:
         values = stopping.endless(kernel, stop, prices[modules], payoff.aversion)[0].mean(axis=2)
         return np.where(depths[modules, None], stop, values)[..., None]
 
+    # A steep utility can be decided by one module that takes all the tests, so there the limit on them matters.
+    caps = layout.problem.most_tests(layout.start.period[0], layout.start.budget[0])
+    longest = int(caps.max())
+
+    def limited_layers(modules: Ints, kernel: Floats, r: Floats) -> Floats:
+        stop = payoff(modules, r)
+        edges = islice(stopping.limited(kernel, stop, prices[modules], payoff.aversion), longest)
+        gains = np.stack([np.zeros(stop.shape), *(np.maximum(edge, 0).mean(axis=2) for edge in edges)], axis=2)
+        remaining = np.maximum(caps[modules, None, None] - np.arange(longest + 1), 0)
+        return stop[..., None] + np.take_along_axis(gains, remaining, axis=2)
+
+    if payoff.aversion and longest * (layout.work + _LAYER_WORK) * len(_NORMAL) <= _MOST_WORK / 4:
+        return _tabulate(layout, longest + 1, payoff.aversion, limited_layers)
     penalty = _tabulate(layout, 1, payoff.aversion, layers)
     blocks = [_learned(layout, i, depths[i], payoff, prices[i]) for i in np.flatnonzero(depths).tolist()]
     widths = layout.sizes * (depths > 0)
@@ -124,6 +139,22 @@ def of_habits(layout: Layout, tests: Ints, payoff: Payoff) -> Penalty:
         return values
 
     return _tabulate(layout, depth + 1, payoff.aversion, layers)
+
+
+def of_one_stuck_defect(layout: Layout, aversion: float) -> Penalty:
+    """V whose tilt favours a count in proportion to 1 + c · count, which is to single out one defect.
+
+    c is such that the defect outlasts about half of the tests that its module can have.
+    """
+    problem, start = layout.problem, layout.start
+    lives = problem.most_tests(start.period[0], start.budget[0]) / 2
+    weights = np.maximum(lives * problem.removal - 1, 0) / np.maximum(1 - problem.removal, 1 / problem.horizon)
+
+    def layers(modules: Ints, kernel: Floats, r: Floats) -> Floats:
+        logs = np.log1p(weights[modules, None] * np.arange(r.shape[1]))
+        return (logs[:, -1:] - logs)[..., None] / aversion
+
+    return _tabulate(layout, 1, aversion, layers)
 
 
 def _tabulate(layout: Layout, count: int, aversion: float, layers: Layers) -> Penalty:
@@ -170,7 +201,7 @@ def usual_reliability(layout: Layout) -> float:
 def _rest(layout: Layout) -> Problem:
     """A problem like what is left of this one, which is near enough to set prices by."""
     problem, start, m = layout.problem, layout.start, len(layout.sizes)
-    if not start.period[0] and start.budget[0] == problem.first_budget and (start.left == problem.defects).all():
+    if layout.fresh:
         return problem
     left, rates = start.left[0], problem.detection
     if problem.hidden:

@@ -103,7 +103,7 @@ def bound(
     if checks.choice("method", method, ("proven", "sampled")) == "sampled":
         best = ceiling(problem, adversary, episodes, seed)
     elif episodes is None:
-        best = _proven(problem, adversary == "adaptive")
+        best = proven_bound(problem, adversary == "adaptive")
     else:
         raise ProblemError("episodes is only for method='sampled': the proven bound draws no sample")
     errors = best.stderr, best.certainty_equivalent_stderr
@@ -114,7 +114,7 @@ def bound(
 def ceiling(problem: Problem, adversary: str, episodes: int | None, seed: int) -> Ceiling:
     """The tighter of the two bounds."""
     with progress("Bounding the optimum", 2) as advance:
-        proven = _proven(problem, adversary == "adaptive")
+        proven = proven_bound(problem, adversary == "adaptive")
         advance()
         sampled = sampled_bound(problem, adversary == "adaptive", episodes, seed)
         by_twin = _by_twin(problem, adversary, episodes, seed)
@@ -146,7 +146,7 @@ def _by_twin(problem: Problem, adversary: str, episodes: int | None, seed: int) 
 
 
 @remembered(64)
-def _proven(problem: Problem, adaptive: bool) -> Ceiling:
+def proven_bound(problem: Problem, adaptive: bool) -> Ceiling:
     utility, (relaxation, point) = problem.utility, relax(problem)
     cover, sure, hurried = concave_cover(utility), point.ceiling, point.value
     # The bound by levels counts on a profile that sees how the modules ended. The others fix one profile.
