@@ -17,8 +17,7 @@ from reliagym.oracle.bounds import penalties
 from reliagym.oracle.bounds.paths import Tilt
 from reliagym.oracle.bounds.tables import Penalty
 from reliagym.scoring.simulation import Sample
-from reliagym.support.arrays import Floats, Ints, draw, log, log_sum_exp
-
+from reliagym.support.arrays import Floats, log_sum_exp
 
 _RUNGS, _BLIND = 3, 2  # of five episodes: those with stuck defects, from few to many, and those for blind testers
 _MOST_STUCK = 0.8

@@ -30,6 +30,7 @@ _TUNED_MODULES, _TUNED_WORK = 64, 10**8  # with more modules tuning gains little
 _PILOT_SEED, _PILOT_EPISODES = 2**70, 500  # a seed that nobody types
 _TRIALS, _STRIDES = 16, 4  # about how many penalties are tried, and the most steps in one direction
 _BUCKETS = 2**13  # of load, on either side of the relaxed solution
+_RANGES = 256  # of levels in one episode; some twenty are usual
 _FINENESS = 4  # buckets to a period's load, where a budget makes loads uneven
 _ALL_BUDGET = 1 - 1e-6  # a blend above this says that the horizon does not bind
 _ROUNDS = 6  # of the search for an episode's own profile and slope
@@ -101,9 +102,9 @@ class Hindsight:
 
     @property
     def work(self) -> float:
-        """Of one episode. Drawing it is like one knapsack, and the search over levels like seven."""
+        """Of one episode. Drawing it is like one knapsack, and the search over levels like ten."""
         solves = sum(1 if (loads == 1).all() else _FINENESS / 2 for loads, _ in self._limits())
-        return self.items * (1 + solves * self._rounds(self.tilts) * (7 if self.ranges else 1)) / 2
+        return self.items * (1 + solves * self._rounds(self.tilts) * (10 if self.ranges else 1)) / 2
 
     def mean(self, penalty: Penalty, episodes: int, seed: int) -> Mean:
         """Of the most that each episode can give. A penalty with an aversion also tilts the law."""
@@ -184,7 +185,7 @@ def _solve(
     from reliagym.oracle.bounds.knapsack import best_stops
 
     buckets = min(int(max(room, 1) * (1 if (loads == 1).all() else _FINENESS)), _BUCKETS)
-    scratch = np.full((2, 2, 2 * buckets + 3), np.inf), np.empty((4, 256)), np.empty(len(r))
+    scratch = np.full((2, 2, 2 * buckets + 3), np.inf), np.empty((4, _RANGES)), np.empty(len(r))
     best, taken = np.empty(len(lower)), np.empty(lower.shape, np.int64)
     best_stops(r, charges, starts, lower, upper, totals, loads, float(room), float(price), *scratch, best, taken)
     return best, taken

@@ -12,7 +12,8 @@ from reliagym.support.compiler import jit
 _PRICE_ROUNDS = 10  # past a few, the exact search makes up for the rest more cheaply
 _LEAST_PRICE = 1e-15  # where a search that began at 0 goes on
 _ROUNDING = 1e-9  # of a load, which must not rule out a way that just fits
-_NARROWEST = 2.0**-7  # range of levels; the slack that is left falls with its square
+_SLACK = 5e-5  # of reliability: the most that one module in the last range of levels may add
+_WIDEST = 2.0**-7  # of that range, for the many modules that together add its square
 
 
 @jit
@@ -113,7 +114,7 @@ def best_stops(
     room: float,
     price: float,  # a guess, for one unit of load
     states: Floats,  # scratch for `_most`, all ∞
-    ranges: Floats,  # scratch, (4, 256)
+    ranges: Floats,  # scratch, (4, the most ranges of levels to hold)
     values: Floats,  # scratch, by item
     best: Floats,  # out, by episode: the most of the worst Σ share · r, less the charges
     taken: Ints,  # out, (episodes, modules): items that come near it
@@ -126,11 +127,12 @@ def best_stops(
     """
     m, bounds, pivots, ends, prices = len(loads), ranges[0], ranges[1], ranges[2], ranges[3]
     for e in range(len(best)):
-        cells, fixed = starts[e * m : (e + 1) * m + 1], True
+        cells, leeway = starts[e * m : (e + 1) * m + 1], 0.0
         for i in range(m):
-            fixed = fixed and lower[e, i] == upper[e, i]
+            leeway = max(leeway, upper[e, i] - lower[e, i])
+        fixed, narrow = leeway == 0, min(_SLACK * totals[e] / leeway, _WIDEST) if leeway else 0.0
         bounds[0], pivots[0], ends[0], prices[0], top, count = np.inf, 0.0, 1.0, price, 0, 1
-        while abs(ends[top] - pivots[top]) > _NARROWEST:
+        while abs(ends[top] - pivots[top]) > narrow and count < len(bounds):
             pivot, parent, guess = (pivots[top] + ends[top]) / 2, bounds[top], prices[top]
             ends[count] = pivots[top]
             for k in (top, count):
