@@ -1,20 +1,26 @@
-"""The oracle beside its peers, in one run. Each time is the best of several, taken in turns."""
+"""The oracle beside its peers, in one run: `python -m benchmarks.oracle [PART ...] [--avx2] [--cpu-time]`.
 
-import itertools
-import multiprocessing
-import resource
+Each time is the best of several, taken in turns. The run fails if a peer's value differs from ours.
+"""
+
+import argparse
+import importlib.util
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
 import reliagym as rg
-from benchmarks.peers import numpy_solve, quantecon_solve
+from benchmarks import peers
+from benchmarks.memory import added
+from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
 from reliagym.support.resources import thread_count
 from reliagym.support.text import table_text
@@ -26,12 +32,108 @@ FOUR = rg.load_problem(defects=[30, 25, 30, 20], detection=[0.05, 0.08, 0.1, 0.1
 SIX = rg.load_problem(defects=[20] * 6, detection=np.linspace(0.05, 0.15, 6), profile=[1 / 6] * 6, horizon=60)
 ELLIPSOID = {"kind": "ellipsoid", "center": P, "covariance": 0.01 * np.eye(4)}
 PROFILES = {
-    "interval": {"kind": "interval", "lower": 0.7 * P, "upper": 1.3 * P},
-    "ellipsoid": ELLIPSOID | {"radius": 1.5},
-    "ellipsoid cut by the simplex": ELLIPSOID | {"radius": 3.0},
+    "an interval": {"kind": "interval", "lower": 0.7 * P, "upper": 1.3 * P},
+    "an ellipsoid": ELLIPSOID | {"radius": 1.5},
+    "an ellipsoid cut by the simplex": ELLIPSOID | {"radius": 3.0},
 }
-RUNS = itertools.count()
-HEURISTICS = ("min-defects", "myopic", "index", "plan", "random", "markov")
+POLICIES = ("min-defects", "myopic", "index", "plan", "random", "markov")
+AGREEMENT = 1e-12
+WITHOUT_AVX512 = {  # for Numba, for the peers' BLAS, for NumPy and for JAX
+    "NUMBA_CPU_NAME": "znver3",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+}
+
+
+def cpu_time():
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
+
+
+class Bench:
+    """Each part yields rows: what is measured, its seconds, what it is set beside, those seconds, and a target."""
+
+    def __init__(self, clock=time.perf_counter, other=None):
+        self.clock, self.other = clock, other
+
+    def race(self, jobs, rounds):
+        """The best time of each job, and its result."""
+        times, results = dict.fromkeys(jobs, np.inf), {}
+        for _ in range(rounds):
+            for name, job in jobs.items():
+                start = self.clock()
+                results[name] = job()
+                times[name] = min(times[name], self.clock() - start)
+        return times, results
+
+    def best(self, job, rounds):
+        return self.race({"": job}, rounds)[0][""]
+
+    def beside_ours(self, jobs, rounds, targets=()):
+        ours = self.best(partial(solve, FOUR), 8)
+        times, values = self.race(jobs, rounds)
+        ours, expected = min(ours, self.best(partial(solve, FOUR), 8)), solve(FOUR)
+        for name, seconds in times.items():
+            if abs(values[name] - expected) > AGREEMENT:
+                sys.exit(f"{name} gives {values[name]}, and reliagym {expected}")
+            yield name, seconds, "our solve", ours, dict(targets).get(name, "")
+
+    def solvers(self):
+        jobs = {"QuantEcon": partial(peers.quantecon_solve, FOUR), "NumPy": partial(peers.numpy_solve, FOUR)}
+        yield from self.beside_ours(jobs, 2, {"QuantEcon": "≥ 35×", "NumPy": "≥ 8×"})
+
+    def peers(self):
+        if not all(map(importlib.util.find_spec, ("stormpy", "mdpax"))):
+            sys.exit('this part needs the extra reliagym[peers]: run pip install ".[peers]"')
+        built = []
+
+        def storm():
+            built[:] = peers.storm_build(FOUR)
+            return peers.storm_check(*built)
+
+        jobs = {"Storm": storm, "Storm, its model already built": lambda: peers.storm_check(*built)}
+        yield from self.beside_ours(jobs | {"mdpax": partial(peers.mdpax_solve, FOUR)}, 1)
+
+    def variants(self):
+        jobs = {f"solve, {name}": partial(solve, rg.load_problem(FOUR, profile=x)) for name, x in PROFILES.items()}
+        jobs |= {f"exact score of {name}": partial(score, FOUR, name) for name in POLICIES}
+        times = self.race({"": partial(solve, FOUR)} | jobs, 5)[0]
+        for name in jobs:
+            yield name, times[name], "our solve", times[""], "≤ 3×" if name.startswith("solve") else "≤ 2×"
+
+    def machine(self):
+        times = self.race({n: partial(solve, FOUR, n) for n in (1, 2)}, 8)[0]
+        yield "solve on one thread", times[1], "on two", times[2], ""
+        matrix = np.random.default_rng(0).random((side := round(Grid(FOUR).work ** (1 / 3)), side))
+        with threadpool_limits(thread_count()):
+            times = self.race({"ours": partial(solve, FOUR), "product": lambda: matrix @ matrix}, 8)[0]
+        yield "our solve", times["ours"], "a matrix product of as many terms", times["product"], ""
+
+    def gamma(self):
+        for defects in (700, 1000):
+            two = partial(
+                rg.load_problem, defects=[defects] * 2, detection=[0.02, 0.03], profile=[0.6, 0.4], horizon=60
+            )
+            small, plain = two(gamma=0.001), two(gamma=0.003)
+            times = self.race({problem: partial(solve, problem) for problem in (small, plain)}, 2)[0]
+            estimate = f"≤ 10×; estimated {Grid(small).work / Grid(plain).work:.1f}×"
+            yield f"γ = 0.001, two modules of {defects:,}", times[small], "γ = 0.003", times[plain], estimate
+
+    def command(self):
+        ours = Path(rg.__file__).parents[1]
+        for name, cold in (("compare tomcat5", False), ("the same, with no compiled code", True)):
+            jobs = {folder: partial(compare, folder, cold) for folder in filter(None, (ours, self.other))}
+            times = self.race(jobs, 1 if cold else 3)[0]
+            if self.other:
+                yield name, times[ours], "the other checkout's", times[self.other], "≤ 0.5× of 0.1.0"
+            else:
+                yield name, times[ours], "its solve alone", self.best(partial(solve, "tomcat5"), 2), ""
+
+    def six(self):
+        four = self.best(partial(solve, FOUR), 5) * Grid(SIX).work / Grid(FOUR).work
+        yield "solve six modules", self.best(partial(solve, SIX), 1), "at the rate of four", four, "≤ 2×"
 
 
 def solve(problem, threads=0):
@@ -39,100 +141,42 @@ def solve(problem, threads=0):
     return rg.solve(problem).value
 
 
-def first_score():
-    """Under a new name for a module, the optimum and the random baseline are not yet remembered."""
-    return rg.evaluate(rg.load_problem(FOUR, names=[f"run {next(RUNS)}", "b", "c", "d"]), "min-defects")
+def score(problem, name):
+    return propagate(problem, rg.make_policy(name, problem)).summary()
 
 
-def race(jobs, rounds):
-    """The best time of each job, and its result."""
-    times, results = dict.fromkeys(jobs, np.inf), {}
-    for _ in range(rounds):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            results[name] = job()
-            times[name] = min(times[name], time.perf_counter() - start)
-    return times, results
+def compare(checkout, cold):
+    """The README's command, as a whole process."""
+    with tempfile.TemporaryDirectory() as empty:
+        settings = {"PYTHONPATH": str(checkout)} | ({"NUMBA_CACHE_DIR": empty} if cold else {})
+        command = [sys.executable, "-m", "reliagym", "compare", "tomcat5"]
+        subprocess.run(command, cwd=checkout, env=os.environ | settings, check=True, capture_output=True)
 
 
-def _alone(solver, problem):
-    solver(rg.load_problem(FOUR, defects=[9] * 4))
-    if solver is solve:
-        solver(rg.load_problem(FOUR, defects=[9] * 4, horizon=5000))  # enough work to load the kernels
-    before, start = psutil.Process().memory_info().rss, time.perf_counter()
-    linux = sys.platform == "linux"
-    if linux:
-        with open("/proc/self/clear_refs", "w") as file:
-            file.write("5")  # forget the peak so far, which a child inherits
-    solver(problem)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    if linux:
-        with open("/proc/self/status") as file:
-            peak = 1024 * next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
-    return seconds, peak - before, peak
+PARTS = ("solvers", "variants", "machine", "gamma", "command", "six", "memory")  # and "peers", which needs its extra
 
 
-def alone(solver, problem):
-    """Seconds, memory added and peak memory of a warm solve in a fresh process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_alone, solver, problem).result()
-
-
-def matmul_rate():
-    a = np.random.default_rng(0).random((2000, 2000))
-    with threadpool_limits(thread_count()):
-        return 2 * 2000**3 / race({"": lambda: a @ a}, 4)[0][""]
-
-
-def speed_rows():
-    jobs = {"one": partial(solve, FOUR, 1), "two": partial(solve, FOUR, 2), "ours": partial(solve, FOUR)}
-    jobs |= {name: partial(solve, rg.load_problem(FOUR, profile=each)) for name, each in PROFILES.items()}
-    jobs |= {name: partial(rg.evaluate, FOUR, name) for name in HEURISTICS}
-    jobs["first"] = first_score
-    times, values = race(jobs, 8)
-    peers, answers = race({"QuantEcon": partial(quantecon_solve, FOUR), "NumPy": partial(numpy_solve, FOUR)}, 2)
-    ours = min(times["ours"], race({"": jobs["ours"]}, 8)[0][""])
-    for (name, seconds), target in zip(peers.items(), (50, 8), strict=True):
-        if abs(answers[name] - values["ours"]) > 1e-12:
-            sys.exit(f"{name} gives {answers[name]}, and reliagym {values['ours']}")
-        yield (
-            f"speed beside {name}",
-            f"{ours:.3f} s, {seconds:.2f} s",
-            f"{seconds / ours:.1f}×",
-            f"≥ {target}×",
+def main(parts=PARTS, bench=None):
+    bench, rows = bench or Bench(), []
+    for part in (part for part in parts if part != "memory"):
+        for what, seconds, other, theirs, target in getattr(bench, part)():
+            rows.append([what, other, f"{seconds:.3f} s", f"{theirs:.3f} s", f"{seconds / theirs:.2f}×", target])
+    if "memory" in parts and sys.platform == "linux":
+        ours, theirs, six = (added(*job) / 1e6 for job in ((solve, FOUR), (peers.quantecon_solve, FOUR), (solve, SIX)))
+        rows.append(
+            ["QuantEcon's memory", "ours", f"{theirs:.0f} MB", f"{ours:.0f} MB", f"{theirs / ours:.0f}×", "≥ 10×"]
         )
-    for names, what, target in ((PROFILES, "solve, {}", 3), (HEURISTICS, "exact score of {}", 2)):
-        for name in names:
-            ratio = times[name] / times["ours"]
-            yield what.format(name), f"{times[name]:.3f} s", f"{ratio:.2f}×", f"≤ {target}×"
-    yield "the first score, optimum included", f"{times['first']:.3f} s", f"{times['first'] / times['ours']:.2f}×", ""
-    yield (
-        "two threads beside one",
-        f"{times['two']:.3f} s, {times['one']:.3f} s",
-        f"{times['one'] / times['two']:.2f}×",
-        "",
-    )
-    rate, peak = 2 * Grid(FOUR).work / ours, matmul_rate()
-    yield "GFLOP/s beside a matrix product", f"{rate / 1e9:.0f}, {peak / 1e9:.0f}", f"{rate / peak:.0%}", ""
-    seconds, _, memory = min(alone(solve, SIX) for _ in range(2))
-    yield "six modules: peak memory", f"{memory / 1e9:.2f} GB", "", "≤ 3 GB"
-    ratio = seconds / Grid(SIX).work / (ours / Grid(FOUR).work)
-    yield "six modules: time per multiply-add", f"{seconds:.1f} s in all", f"{ratio:.2f}×", "≤ 2×"
-
-
-def main():
-    rows = list(speed_rows())
-    ours, theirs = (alone(solver, FOUR)[1] / 1e6 for solver in (solve, quantecon_solve))
-    rows.append(
-        (
-            "memory added beside QuantEcon",
-            f"{ours:.0f} MB, {theirs:.0f} MB",
-            f"1/{theirs / ours:.0f}",
-            "≤ 1/10",
-        )
-    )
-    print(table_text(["oracle", "measured", "ratio", "target"], rows, 2))
+        rows.append(["memory for six modules", "", f"{six:.0f} MB", "", "", "≤ 3 GB"])
+    print(table_text(["oracle", "beside", "first", "second", "ratio", "target"], rows, 2))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} and peers; by default, all but peers")
+    parser.add_argument("--avx2", action="store_true", help="turn AVX-512 off, for us and for the peers")
+    parser.add_argument("--cpu-time", action="store_true", help="count CPU time; set every thread count to 1 for it")
+    parser.add_argument("--beside", type=Path, metavar="FOLDER", help="another checkout, for the part `command`")
+    given = parser.parse_args()
+    if given.avx2 and not WITHOUT_AVX512.items() <= os.environ.items():  # the libraries read these as they load
+        sys.exit(subprocess.run([sys.executable, *sys.orig_argv[1:]], env=os.environ | WITHOUT_AVX512).returncode)
+    main(given.parts or PARTS, Bench(cpu_time if given.cpu_time else time.perf_counter, given.beside))

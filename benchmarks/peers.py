@@ -1,6 +1,12 @@
-"""What a user would write without reliagym: a general sparse solver, and plain NumPy."""
+"""What a user would write without reliagym: plain NumPy, and three general solvers.
 
+Each takes a problem with a known profile and a linear utility, and returns its optimal value. None shares code with
+the oracle. QuantEcon comes with the extra `bench`, and Storm and mdpax with the extra `peers`.
+"""
+
+import tempfile
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse, stats
@@ -38,3 +44,73 @@ def quantecon_solve(problem):
     del blocks
     process = DiscreteDP(np.zeros(size * m), transitions, 1.0, states, actions)
     return float(backward_induction(process, problem.horizon, terminal.ravel())[0][0, -1])
+
+
+def storm_build(problem):
+    """The model, from a program in the PRISM language, and the property to check on it."""
+    import stormpy
+
+    matrices, _ = _ingredients(problem)
+    lines = ["mdp", "module testing", *(f"x{i} : [0..{n}] init {n};" for i, n in enumerate(problem.defects))]
+    for i, matrix in enumerate(matrices):
+        for x, row in enumerate(matrix):
+            outcomes = " + ".join(f"{row[k]:.17e} : (x{i}'={k})" for k in range(x + 1))
+            lines.append(f"[test{i}] x{i}={x} -> {outcomes};")
+    lines += ["endmodule", "rewards"]
+    for i, (p, theta) in enumerate(zip(problem.profile.nominal, problem.detection, strict=True)):
+        lines += [f"x{i}={x} : {p * (1 - theta) ** x:.17e};" for x in range(len(matrices[i]))]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "testing.prism")).write_text("\n".join([*lines, "endrewards"]))
+        program = stormpy.parse_prism_program(str(path))
+    properties = stormpy.parse_properties(f"Rmax=? [I={problem.horizon}]", program)
+    return stormpy.build_model(program, properties), properties[0]
+
+
+def storm_check(model, wanted):
+    import stormpy
+
+    return float(stormpy.model_checking(model, wanted).get_value(model.initial_states[0]))
+
+
+def mdpax_solve(problem):
+    """Value iteration from the terminal values, undiscounted, and stopped after one step for each period."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from mdpax.core.problem import Problem
+    from mdpax.solvers.value_iteration import ValueIteration
+
+    matrices, terminal = _ingredients(problem)
+    most = max(terminal.shape)
+    chances = jnp.array([np.pad(matrix, (0, most - len(matrix))) for matrix in matrices])
+    strides, final = jnp.array(terminal.strides) // terminal.itemsize, jnp.array(terminal.ravel())
+
+    class Testing(Problem):
+        """The random event is the number of defects left in the tested module."""
+
+        name = "testing"
+
+        def _construct_state_space(self):
+            return jnp.array(np.indices(terminal.shape, np.int32).reshape(len(matrices), -1).T)
+
+        def _construct_action_space(self):
+            return jnp.arange(len(matrices), dtype=jnp.int32)
+
+        def _construct_random_event_space(self):
+            return jnp.arange(most, dtype=jnp.int32)
+
+        def state_to_index(self, state):
+            return state @ strides
+
+        def random_event_probability(self, state, action, random_event):
+            return chances[action[0], state[action[0]], random_event[0]]
+
+        def transition(self, state, action, random_event):
+            return jnp.where(jnp.arange(len(state)) == action[0], jnp.minimum(state, random_event[0]), state), 0.0
+
+        def initial_value(self, state):
+            return final[self.state_to_index(state)]
+
+    solver = ValueIteration(Testing(), gamma=1.0, epsilon=1e-15, verbose=0)
+    return float(solver.solve(max_iterations=problem.horizon).values[-1])

@@ -227,7 +227,8 @@ def restore_solution(stored: Stored) -> Solution:
         raise ProblemError("it holds more actions than stages")
     earned = propagate(stored.problem, Optimal(induction)).summary()[0] if whole else induction.run()
     claimed = checks.number("worth", header["worth"])
-    if not abs(claimed - earned) <= _AGREEMENT * (scale.margin(earned) / TIE + stored.problem.delay_cost):
+    size = scale.margin(earned) / TIE + abs(scale.scaled_value(1.0))  # a value can be near 0 by cancellation
+    if not abs(claimed - earned) <= _AGREEMENT * size:
         raise ProblemError(f"its policy has the value {scale.value(earned):.10g}, which is not the one that it states")
     return Solution(induction, claimed)
 

@@ -71,7 +71,7 @@ def test_bands_and_tiles_of_any_shape_change_nothing(shape, utility):
 
 
 @given(problems(4, 9, 6, options=True))
-def test_a_chain_scored_by_its_counts_ends_as_one_pushed_state_by_state(problem):
+def test_a_chain_scored_by_its_counts_ends_as_one_propagated_state_by_state(problem):
     m = len(problem.modules)
     chain = rg.make_policy("markov", problem, transition=np.random.default_rng(0).dirichlet([0.5] * m, m))
     short, long = propagate(problem, chain), propagate(problem, chain, watch=lambda *_: None)
