@@ -21,6 +21,7 @@ FIVE = rg.load_problem(defects=[25] * 5, detection=np.linspace(0.1, 0.3, 5), pro
 FOUR = rg.load_problem(defects=[39] * 4, detection=np.linspace(0.1, 0.3, 4), profile=[0.25] * 4, horizon=8)
 SCENARIOS = {"kind": "scenarios", "p": [[0.4, 0.2, 0.2, 0.2], [0.2, 0.2, 0.2, 0.4]]}
 PRIOR = {"values": [10, 20, 59], "weights": [0.3, 0.4, 0.3]}
+HIDDEN = rg.load_problem(defects=[PRIOR] * 3, detection=[0.2] * 3, profile=[1 / 3] * 3, horizon=8)
 
 
 class MostDefects(rg.Rule):
@@ -48,7 +49,7 @@ CASES = {
     "solve, then query": (query, FIVE, 2),
     "solve, release": (rg.solve, rg.load_problem(FIVE, release={"delay_cost": 0.001}), 2),
     "solve, budget": (rg.solve, rg.load_problem(FOUR, cost=[1, 2, 1, 2], budget=9), 2),
-    "solve, priors": (rg.solve, rg.load_problem(defects=[PRIOR] * 3, detection=[0.2] * 3, profile=[1 / 3] * 3, horizon=8), 2),
+    "solve, priors": (rg.solve, HIDDEN, 2),
     "solve, γ = 0.001": (rg.solve, rg.load_problem(FOUR, gamma=0.001, horizon=4), 2),
     "score optimal": (partial(score, "optimal"), FIVE, 4),
     "score myopic": (partial(score, "myopic"), FIVE, 4),
@@ -59,7 +60,7 @@ CASES = {
     "score a chain with memory": (partial(score, "markov"), rg.load_problem(FOUR, cost=[1] * 4, budget=7), 9),
     "score a mixture": (partial(score, "optimal", adversary="fixed"), rg.load_problem(FOUR, profile=SCENARIOS), 4),
     "compare": (rg.compare, FIVE, 4),
-}  # fmt: skip
+}
 HEADROOM = 1.05  # of the limit over the estimate: it leaves next to nothing for tables that are optional
 
 

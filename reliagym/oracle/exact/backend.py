@@ -17,5 +17,9 @@ def operators(grid: Grid) -> Iterator[Operators]:
 
         with ThreadPoolExecutor(max(thread_count() - 1, 1)) as pool:
             yield TiledOperators(grid, pool)
+    elif grid.compiled:
+        from reliagym.oracle.exact.tiled import LogOperators
+
+        yield LogOperators(grid)
     else:
         yield Operators(grid)

@@ -100,6 +100,9 @@ class Grid:
         periods = range(self.root.period, self.last_period) if periods is None else periods
         return [stage for t in periods for stage in self.stages(t) if not self.ended(stage)]
 
+    def count_stages(self, periods: range) -> int:
+        return len(periods) if self._one_stage else sum(len(self.stages(t)) for t in periods)
+
     def reaches(self, stage: Stage) -> bool:
         return self.root.period <= stage.period <= self.last_period and stage in self.stages(stage.period)
 

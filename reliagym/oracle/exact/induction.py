@@ -32,6 +32,7 @@ Layer = dict[Stage, Floats]  # the scaled values of one period
 Actions = dict[Stage, Ints]
 
 _EAGER_ACTIONS = 2**29  # bytes; more actions than this are computed when they are first asked for
+_COMPILER = 2**27  # bytes that Numba takes once it is loaded
 _alive: "weakref.WeakSet[Induction]" = weakref.WeakSet()
 
 
@@ -66,7 +67,10 @@ class Induction:
         if self._reach:
             self._reached = tables
         else:
-            self.layers, self.actions = layers if grid.need(5) + _bytes(tables.values()) < limit else {}, tables
+            self.layers, self.actions = (
+                layers if _bytes(tables.values()) < self._share(limit - grid.need(5)) else {},
+                tables,
+            )
         return float(layers[first][grid.root].flat[-1])
 
     @cached_property
@@ -168,11 +172,14 @@ class Induction:
 
     def _can_keep(self, windows: list[tuple[Grid, range]], limit: float | None = None) -> bool:
         """Whether their actions leave room to score another policy."""
-        size = sum(window.size * len(self.grid.acting_stages(periods)) for window, periods in windows)
-        return size <= min(_EAGER_ACTIONS, self._share((limit or memory_limit()) - self.grid.need(3)))
+        size = sum(window.size * self.grid.count_stages(periods) for window, periods in windows)
+        spare = (limit or memory_limit()) - self.grid.need(3)
+        sweep = self.grid.need(5) - self.grid.need(3)  # what finding them again while scoring would take instead
+        return size <= min(_EAGER_ACTIONS, max(self._share(spare), min(spare, sweep) / self._rivals))
 
     def _share(self, spare: float) -> float:
-        return spare / self._rivals
+        """The part of these bytes that may go to tables which only save time."""
+        return (spare - _COMPILER * self.grid.compiled) / self._rivals
 
     # Sweeps
 

@@ -170,11 +170,11 @@ class LogScale(LossScale):
         return log_survival_matrix(most, removal)
 
     def contract(self, matrix: Floats, table: Floats, axis: int, compiled: bool = False) -> Floats:
-        lines = np.ascontiguousarray(table).reshape(-1, table.shape[axis], math.prod(table.shape[axis + 1 :]))
         if compiled:
-            from reliagym.oracle.compiled.logs import log_contract
+            from reliagym.oracle.compiled.logs import BlockedMatrix
 
-            return log_contract(matrix, lines).reshape(table.shape)
+            return BlockedMatrix(matrix).contract(table, axis)
+        lines = table.reshape(-1, table.shape[axis], math.prod(table.shape[axis + 1 :]))
         out = np.full(lines.shape, -np.inf)
         for x, row in enumerate(matrix):
             if len(k := np.flatnonzero(row > -np.inf)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from reliagym.model.state import Stage
 from reliagym.oracle.compiled import kernels
+from reliagym.oracle.compiled.logs import BlockedMatrix
 from reliagym.oracle.compiled.simd import WIDE
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.exact.operators import Operators
@@ -118,6 +119,20 @@ class TiledOperators(Operators):
         lucky = np.cumsum(matrix, axis=1) <= max(negligible_luck / 2, _DENORMAL)
         unlucky = np.cumsum(matrix[:, ::-1], axis=1)[:, ::-1] <= max(grid.negligible / 2, _DENORMAL)
         return np.where(lucky | unlucky, 0.0, matrix)
+
+
+class LogOperators(Operators):
+    """For tables of logarithms, only the product is compiled."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        self._blocked: dict[int, BlockedMatrix] = {}
+
+    def expect(self, stage: Stage, i: int, ahead: Floats) -> Floats:
+        if stage.tests or i not in self._blocked:  # under priors the matrix changes with the stage
+            matrix, negligible = self.grid.matrix(stage, i), self.grid.negligible_luck / 2
+            self._blocked[i] = BlockedMatrix(np.where(np.cumsum(np.exp(matrix), axis=1) < negligible, -np.inf, matrix))
+        return self._blocked[i].contract(ahead, i, sign=-1.0)
 
 
 def _groups(shape: tuple[int, ...]) -> list[range]:
