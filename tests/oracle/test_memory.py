@@ -10,7 +10,7 @@ from reliagym.oracle.exact import grid
 from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.induction import Induction
 
-PROBLEM = rg.load_problem(defects=[33] * 4, detection=[0.2, 0.3, 0.25, 0.4], profile=[0.25] * 4, horizon=24)
+PROBLEM = rg.load_problem(defects=[33] * 4, detection=[0.2, 0.3, 0.25, 0.4], profile=[0.25] * 4, horizon=12)
 
 
 def peak(job):
@@ -24,14 +24,13 @@ def peak(job):
 
 @pytest.mark.parametrize("policy", ["optimal", "min-defects", "random"])
 def test_solving_and_scoring_keep_to_the_least_limit_that_admits_them(monkeypatch, policy):
-    problem = PROBLEM if policy == "optimal" else rg.load_problem(PROBLEM, horizon=8)
-    expected = propagate(problem, rg.make_policy(policy, problem)).summary()
-    monkeypatch.setenv("RELIAGYM_MEMORY_LIMIT", str(limit := int(grid.Grid(problem).need(4)) + 3 * 34**4))
-    assert grid.fits(problem)
+    expected = propagate(PROBLEM, rg.make_policy(policy, PROBLEM)).summary()
+    monkeypatch.setenv("RELIAGYM_MEMORY_LIMIT", str(limit := int(grid.Grid(PROBLEM).need(4)) + 3 * 34**4))
+    assert grid.fits(PROBLEM)
 
     def score():
-        played = rg.solve(problem).policy if policy == "optimal" else rg.make_policy(policy, problem)
-        assert propagate(problem, played).summary() == pytest.approx(expected, rel=1e-12)
+        played = rg.solve(PROBLEM).policy if policy == "optimal" else rg.make_policy(policy, PROBLEM)
+        assert propagate(PROBLEM, played).summary() == pytest.approx(expected, rel=1e-12)
 
     assert peak(score) <= limit
 

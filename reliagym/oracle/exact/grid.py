@@ -72,8 +72,8 @@ class Grid:
         return window
 
     def crop(self, table: Floats) -> Floats:
-        """This window's part of a table over a wider one."""
-        return np.ascontiguousarray(table[tuple(slice(-n, None) for n in self.shape)])
+        """A copy of this window's part of a table over a wider one."""
+        return table[tuple(slice(-n, None) for n in self.shape)].copy()
 
     # Stages
 

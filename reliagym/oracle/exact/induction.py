@@ -219,7 +219,7 @@ class Induction:
             for window, periods in windows:
                 spare: list[Floats] = []  # tables to use again: fresh memory costs as much as a period's arithmetic
                 if window is not windows[0][0]:
-                    ahead = {stage: window.crop(table) for stage, table in ahead.items()}
+                    ahead = layer = {stage: window.crop(table) for stage, table in ahead.items()}
                     terminal = None if terminal is None else window.crop(terminal)
                 wanted = window.acting_stages(range(max(periods.start, acted.start), min(periods.stop, acted.stop)))
                 actions |= zip(wanted, np.empty((len(wanted), *window.shape), np.uint8), strict=True)
@@ -229,7 +229,7 @@ class Induction:
                         if t in keep:
                             layers[t] = layer
                         if ahead is not borrowed and t + 1 not in keep:
-                            spare += [ahead[stage] for stage in ahead if not window.ended(stage)]
+                            spare += [table for table in ahead.values() if table is not terminal]
                             del spare[window.width :]
                         ahead, terminal = layer, terminal if ends_early else None
                         advance(window.size)
