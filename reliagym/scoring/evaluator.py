@@ -71,9 +71,9 @@ class Score:
         regret_stderr: The standard error of `regret`; 0 if it is exact.
 
     Examples:
-        >>> score = rg.evaluate("default", "min-defects")
-        >>> score.exact, 0 < score.regret < 0.1
-        (True, True)
+        >>> score = rg.evaluate("four-modules", "myopic")
+        >>> round(score.value, 4), round(score.regret, 4), round(score.normalized, 2), score.exact
+        (0.5678, 0.0455, 0.61, True)
     """
 
     value: float
