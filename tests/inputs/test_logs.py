@@ -93,7 +93,9 @@ def test_labels_are_suggested():
         ("Resolution", "Fixed,Done,Won't Fix,WONTFIX, ---,", "Duplicate,INVALID,WORKSFORME,Not A Bug,Cannot Reproduce"),
         ("Status", "Open,Closed,Moved to QA,Fix rejected", "Rejected,Closed - Duplicate"),
         ("Issue Type", "Bug,Ｂｕｇ,Defect,Production bug", "Story,Sub-task,New Feature,Idea"),
-        ("Type", "Logic,Interface", "Task"),
+        ("Type", "Logic,Interface,Data error", "Task"),
+        ("Type", "Bug,Exception,Performance Problem", "Cosmetics"),
+        ("Resolved Reason", "Fixed,Deferred", "Duplicate,As Designed,no change required"),
         ("bug_severity", "major,normal", "enhancement"),
         (
             "Labels",
@@ -129,6 +131,9 @@ def test_json_as_trackers_write_it(read):
     bugzilla = [{"id": 1, "creation_time": day, "component": "a", "cc": [], "is_open": True} for day in days]
     for text in (json.dumps({"issues": jira}), json.dumps({"bugs": bugzilla}), "\n".join(map(json.dumps, bugzilla))):
         assert finds(read(text)) == {"a": [1, 0, 1]}
+    issues = [{"number": 1, "created_at": day, "milestone": {"title": "a"}} for day in days]
+    pages = [issues, [issues[0] | {"number": 3, "pull_request": {"url": "u"}}]]
+    assert finds(read(json.dumps(pages), module_column="milestone")) == {"a": [1, 0, 1]}
     page = [{"number": k, "createdAt": days[0], "state": "OPEN", "issueType": None} for k in range(30)]
     log = read(json.dumps(page).encode("utf-16"))
     assert "exactly 30 reports" in notes(log) and "every report is open" in notes(log)
@@ -179,6 +184,47 @@ def test_json_as_trackers_write_it(read):
             {"a": [2]},
         ),
         ("Component,Created | a,2025-01-06 | b,2025-01-07", {"module_column": ""}, {"log": [2]}),
+        # Headings with two meanings
+        ("week,opened,closed | 1,9,1 | 2,5,4 | 3,2,6", {}, {"log": [9, 5, 2]}),
+        ("Period,Created,Resolved | 2025-01-06,9,1 | 2025-01-13,5,4", {}, {"log": [9, 5]}),
+        ("module,found,reported | a,9,7 | a,5,4 | a,4,6", {}, {"a": [9, 5, 4]}),
+        ("ID,Module,Found | 1,a,2025-01-06 | 2,a,2025-01-07", {}, {"a": [2]}),
+        ("Fault No,Module,Date | 1,a,2025-01-06 | 2,a,2025-01-07 | 3,a,2025-01-14", {}, {"a": [2, 1]}),
+        ("Fault,Module,Date | 7,a,2025-01-06 | 2,a,2025-01-13 | 1,a,2025-01-20", {}, {"a": [7, 2, 1]}),
+        ("Fault,Cumulative time | 1,3 | 2,33 | 3,146 | 4,200", {"period": 100}, {"log": [2, 2]}),
+        ("ID,Title,Created,Count | 1,x,2025-01-06,17 | 2,y,2025-01-14,27", {}, {"log": [1, 1]}),
+        ("ID,Created,Count | 1,2025-01-06,17 | 2,2025-01-13,7", {}, {"log": [17, 7]}),
+        ("#,Subject,Category,% Done,Created | 7,x,a,0,2025-01-06 | 9,y,a,50,2025-01-07", {}, {"a": [2]}),
+        ("Date,Description,Severity | 2025-01-06,x,2 | 2025-01-07,y,1", {}, {"log": [2]}),
+        ("Issue key,Component/s,Custom field (Module),Created | A-1,a,,2025-01-06", {}, {"a": [1]}),
+        ("Bug ID,Keywords,Opened | 1,,2025-01-06 | 2,good-first-bug,2025-01-07", {}, {"log": [2]}),
+        ("Labels,Created | bug; a,2025-01-06 | b,2025-01-07", {"module_column": "Labels"}, {"a": [1]}),
+        ("week,total defects | 1,9 | 2,14 | 3,16", {}, {"log": [9, 5, 2]}),
+        ("week,total defects | 1,9 | 2,14 | 3,6", {}, {"log": [9, 14, 6]}),
+        # Time in several columns, under other headings, or with no year
+        ("year,month,found | 2025,1,3 | 2024,11,5 | 2025,3,1 | 2024,12,4", {}, {"log": [5, 4, 3, 0, 1]}),
+        ("year,month,found | 2025,Jan,3 | 2024,Dec,4 | 2025,Mar,1", {}, {"log": [4, 3, 0, 1]}),
+        ("year,week,found | 2024,30,9 | 2025,10,0 | 2025,3,1", {}, {"log": [9, 1, 0]}),
+        ("year,month,day,found | 2025,1,20,9 | 2025,2,3,5 | 2025,2,17,0", {}, {"log": [9, 5, 0]}),
+        ("week,found | 51,5 | 52,4 | 2,2 | 4,1", {}, {"log": [5, 4, 0, 2, 0, 1]}),
+        ("week,found | 52,5 | 53,4 | 1,2", {}, {"log": [5, 4, 2]}),
+        ("month,found | 12,5 | 1,3 | 2,2", {}, {"log": [5, 3, 2]}),
+        ("month,found | February,1 | December,2 | November,4", {}, {"log": [4, 2, 0, 1]}),
+        ("month,found | 202502,1 | 202412,2 | 202411,4", {}, {"log": [4, 2, 0, 1]}),
+        ("month,found | 02/25,1 | 12/24,2 | 11/24,4", {}, {"log": [4, 2, 0, 1]}),
+        ("quarter,found | 2025-Q2,1 | 2024-Q4,4 | 2024-Q3,9", {}, {"log": [9, 4, 0, 1]}),
+        ("date,found | 6 Jan,1 | 30 Dec,2 | 23 Dec,4", {}, {"log": [4, 2, 1]}),
+        ("Datum,module,found | 2025-01-27,a,1 | 2025-01-13,a,2 | 2025-01-06,a,4", {}, {"a": [4, 2, 0, 1]}),
+        ("week,found | 2025-01-06,9 | 2025-01-14,4 | 2025-01-27,2", {}, {"log": [9, 4, 0, 2]}),
+        ("month,found | 2025-01-31,9 | 2025-02-28,4 | 2025-04-29,2", {}, {"log": [9, 4, 0, 2]}),
+        ("week,module,severity,count | 2,a,high,1 | 1,a,high,2 | 1,a,low,5", {}, {"a": [7, 1]}),
+        # Wide tables
+        ("week,date,tests run,a,b,All | 1,2025-01-06,90,1,2,3 | 2,2025-01-13,40,3,0,3", {}, {"a": [1, 3], "b": [2, 0]}),
+        ("week,a cum,b (cumulative) | 1,9,1 | 2,14,3", {}, {"a": [9, 5], "b": [1, 2]}),
+        ("week,a,a cum | 1,9,9 | 2,5,14", {}, {"a": [9, 5]}),
+        ("week,Bugs (a),Bugs (b) | 1,9,1 | 2,4,3", {}, {"Bugs (a)": [9, 4], "Bugs (b)": [1, 3]}),
+        ("week,a,b | 1,6,3 | 2,4,- | 3,1,", {}, {"a": [6, 4, 1], "b": [3, 0, 0]}),
+        ("module,Jan,Dec,Nov | a,1,3,5", {}, {"a": [5, 3, 1]}),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",
 )
@@ -200,6 +246,16 @@ def test_counts_in_other_shapes(read, content, options, expected):
         ("week", "51|52|1|2"),
         ("week", "202451|202452|202501|202502"),
         ("sprint", "1|2|3|1"),
+        ("sprint", "1.8|1.9|1.10|1.11"),
+        ("iteration", "1|2|1|1"),
+        ("day", "29|30|2|3"),
+        ("days", "3|1|2|5"),
+        ("interval", "7|14|7|3"),
+        ("t", "3.5|1.2|2|5"),
+        ("date", "20.01|27.01|03.02|10.02"),
+        ("date", "2025-01-06|2025-01-07|2025-01-10|2025-01-13"),  # too few to show a daily log
+        ("fixed on", "2025-02-03|2025-01-13|2025-03-03|2025-01-20"),
+        ("hours", "8|8||8"),
         ("time", "30|12|45|20"),
         ("effort", "8|8|8|8"),
         ("effort", "high|low|low|high"),
@@ -244,6 +300,7 @@ def test_any_counts_come_back_from_shuffled_reports_and_rows(read, middle, rando
         ("T,CFC | 0,0 | 2.5,5 | 4,7 | 8,8", {}, [5, 2, 1], [2.5, 1.5, 4]),
         ("Cumulative hours,Cumulative failures | 2,4 | 5,7 | 6,8", {}, [4, 3, 1], [2, 3, 1]),
         ("T,FC | 1,4 | 2,3 | 5,1", {}, [4, 3, 1], [1, 1, 3]),
+        ("week,found,cumulative hours | 2,3,30 | 1,5,10 | 3,1,35", {}, [5, 3, 1], [10, 20, 5]),
         ("T,FC | 101,4 | 102,3 | 103,1", {}, [4, 3, 1], None),
         ("time,found | 1,4 | 1,3 | 1,1", {}, [4, 3, 1], None),
         ("time,found | 2,4 | 1,3 | 2,1", {"effort_column": "time"}, [4, 3, 1], [2, 1, 2]),
@@ -299,6 +356,7 @@ def test_workbooks(read):
         ("date,module,hits | 2025-01-06,a,2 | 2025-01-21,b,1", {}, "no column 'found'.*'hits'"),
         ("date,module,severity,qty | 2025-01-06,a,high,2 | 2025-01-06,a,low,1", {}, "no column 'found'.*'qty'"),
         ("bug_id,component,changeddate | 1,a,2025-01-06", {}, "no column 'created'.*date_column="),
+        ("Issue key,Component,End date | A-1,a,2025-01-06", {}, "no column 'created'.*date_column="),
         ("name,defects,detection,usage | a,3,0.1,1", {}, "is a module table"),
         ("Created,Component | 1/2/25,a | 1/3/25,a", {}, r"2025-02-01 \(date_order='dmy'\) or 2025-01-02"),
         ("date,found | 01/02/2025,3 | 02/01/2025,2 | 05/03/2025,1", {}, "order of day and month"),
@@ -336,6 +394,19 @@ def test_refusals_name_the_way_out(read, content, options, message):
 def test_odd_dates_that_all_had_finds_are_questioned(read):
     log = read("\n".join(["date,found", *(f"{MONDAY + timedelta(k * k)},1" for k in range(10))]))
     assert len(log.found) == 10 and "period='day'" in notes(log)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("module,found,effort | a,5,2h | a,3,3h", "'effort' does not hold numbers"),
+        ("found,hours | 9,10 | 5,20 | 4,35 | 2,40 | 2,55 | 1,60", "the effort never falls"),
+        ("failure time | 30 | 3 | 113 | 8", "the times are not in order"),
+        ("Created,Component | 2025-01-06,a", "every row counts as a bug"),
+    ],
+)
+def test_a_doubtful_reading_is_noted(read, content, words):
+    assert words in notes(read(content))
 
 
 def test_unmarked_running_totals_are_questioned(read):

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from reliagym.inputs.logs.columns import Columns, as_number
-from reliagym.inputs.logs.log import Log, counted
+from reliagym.inputs.logs.log import Log, counted, rises, running_totals
 from reliagym.inputs.logs.periods import summed
 from reliagym.inputs.tables.numerals import HUGE
 from reliagym.inputs.tables.reader import read_columns
 from reliagym.model import limits
-from reliagym.support.arrays import Floats, Ints
+from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError, option, show
 
 _PERIODS = (10, 50)  # one for each failure, within these: fewer would blur the trend, and more add nothing to it
@@ -28,25 +28,21 @@ def read_failures(columns: Columns, timed_by: str) -> Log:
     names, module = table.names() if "name" in columns else ((columns.only_module,), 0 * ones)
     times = np.array(table.numbers("time", HUGE))
     if timed_by == "failure_gap":
-        times = _since_start(module, times)
+        times = running_totals(module, times)
     end = _end(table.path, times, columns.options.until)
     length, efforts = _periods(table.path, columns.options.period, end, len(times))
     period = np.clip(np.ceil(times / length - _ON_THE_EDGE) - 1, 0, len(efforts) - 1).astype(np.int64)
     log = Log(table.path, names, module, ones, None, 0 * ones, unit="period")
     log, period = summed(log, period, first=np.zeros(len(names), np.int64), last=len(efforts) - 1)
     what = "times between failures" if timed_by == "failure_gap" else "times since the start"
-    return replace(log, effort=None if efforts[-1] == 1 else efforts[period]).noting(
+    log = replace(log, effort=None if efforts[-1] == 1 else efforts[period]).noting(
         f"read as a row for each failure ({what} from {show(columns.heading(timed_by))}): "
         f"{counted(len(times), 'failure')} up to time {end:g}, counted over {counted(len(efforts), 'period')} "
         f"of length {length:.4g}; {option('period')} sets another length"
     )
-
-
-def _since_start(module: Ints, gaps: Floats) -> Floats:
-    order, times = np.argsort(module, kind="stable"), np.empty_like(gaps)
-    for rows in np.split(order, np.flatnonzero(np.diff(module[order])) + 1):
-        times[rows] = np.cumsum(gaps[rows])
-    return times
+    if rises(module, times) or rises(module, -times):
+        return log
+    return log.noting("the times are not in order: if each is the time since the last failure, head the column 'IF'")
 
 
 def _end(path: str, times: Floats, until: object) -> float:

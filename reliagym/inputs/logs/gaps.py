@@ -4,45 +4,48 @@ from dataclasses import replace
 
 import numpy as np
 
+from reliagym.inputs.logs.columns import SMALL_NUMBER, TELLING_ROWS
 from reliagym.inputs.logs.log import Log, counted
-from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, is_dense, summed
+from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, is_dense, snapped, summed
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option
 
-_TELLING_ROWS = 10  # so many tests seldom all find something
-_LARGEST_NUMBER = 10_000  # past it, numbers such as 202452 and 202501 are not counted in steps
+_TELLING_DAYS = 5  # fewer dates may lie close together by chance, and show no daily log
 
 
-def with_dated_gaps(log: Log, until: np.datetime64 | None) -> Log:
-    """Tests on odd dates, and several in a period, stay as they are."""
+def with_dated_gaps(log: Log, until: np.datetime64 | None, unit: str) -> Log:
+    """Tests on odd dates, and several in a period, stay as they are. `unit` is the period that the heading names."""
     assert log.dates is not None
-    grid = grid_of(log.dates)
     if _repeats(log, log.dates.astype(np.int64)):
         shared = f"rows of a module that share a date are separate tests; {option('period')} adds them up"
         return log.noting(shared) if log.notes else log  # a plain log of tests needs no telling
+    days = log.dates if grid_of(log.dates) else snapped(log.dates, unit)
+    grid, log = grid_of(days), replace(log, dates=days)
+    if grid and grid.unit.endswith("day") and unit != "day" and len(np.unique(days)) < _TELLING_DAYS:
+        grid = grid if np.ptp(grid.number(days)) < len(np.unique(days)) else None
     if grid is None:
-        if len(log.found) < _TELLING_ROWS or not log.found.all() or log.effort is not None:
+        if len(log.found) < TELLING_ROWS or not log.found.all() or log.effort is not None:
             return log
         return log.noting(
             "the dates are at no regular step, so each row is read as one test. If days with no finds were left out, "
             f"say {option('period', 'day')} or {option('period', 'week')}"
         )
-    period = grid.number(log.dates)
+    period = grid.number(days)
     log = replace(log, unit=grid.unit)
     last = int(period.max() if until is None else grid.number(until))
     filled, period = _filled(log, period, last, to_the_end=True)
     return filled if filled.dates is not None else replace(filled, dates=grid.start(period))
 
 
-def with_numbered_gaps(log: Log, numbers: Floats) -> Log:
-    if (numbers % 1).any() or np.abs(numbers).max() >= _LARGEST_NUMBER:
+def with_numbered_gaps(log: Log, numbers: Floats, shared: bool) -> Log:
+    if (numbers % 1).any() or np.abs(numbers).max() >= SMALL_NUMBER:
         return log
     whole = numbers.astype(np.int64)
     period = (whole - whole.min()) // common_step(whole)
     if _repeats(log, period) or (log.unit == "day" and not is_dense(period)):
         return replace(log, unit="test")
-    # Each module may number its own periods, so one that ends early is by itself no sign of zeros left out.
-    return _filled(log, period, int(period.max()), to_the_end=False)[0]
+    # Unless the numbers are shared, each module may have its own, and an early end is no sign of zeros left out.
+    return _filled(log, period, int(period.max()), to_the_end=shared)[0]
 
 
 def by_calendar(log: Log, unit: str | float, until: np.datetime64 | None) -> Log:

@@ -1,9 +1,15 @@
 """What every shape of log is read into."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from reliagym.inputs.tables.dates import Dates
 from reliagym.support.arrays import Bools, Floats, Ints
+
+N = TypeVar("N", bound=np.generic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,33 @@ class Log:
     def noting(self, *notes: str) -> "Log":
         """The same log with more notes."""
         return replace(self, notes=(*self.notes, *notes))
+
+
+def steps_by_module(module: Ints, values: Floats | Ints) -> Floats:
+    """The changes from each row to the next of the same module."""
+    order = np.argsort(module, kind="stable")
+    return np.asarray(np.diff(values[order])[np.diff(module[order]) == 0])
+
+
+def rises(module: Ints, values: Floats) -> bool:
+    """Whether no module's values ever fall. NaN is passed over."""
+    known = ~np.isnan(values)
+    return bool((steps_by_module(module[known], values[known]) >= 0).all())
+
+
+def running_totals(module: Ints, steps: Floats) -> Floats:
+    """Each module's running total."""
+    order, totals = np.argsort(module, kind="stable"), np.empty_like(steps)
+    for rows in np.split(order, np.flatnonzero(np.diff(module[order])) + 1):
+        totals[rows] = np.cumsum(steps[rows])
+    return totals
+
+
+def differences(module: Ints, totals: NDArray[N]) -> NDArray[N]:
+    """What each row adds to its module's running total."""
+    order, steps = np.argsort(module, kind="stable"), np.empty_like(totals)
+    steps[order] = np.where(np.diff(module[order], prepend=-1), totals[order], np.diff(totals[order], prepend=0))
+    return steps
 
 
 def counted(number: int, noun: str) -> str:

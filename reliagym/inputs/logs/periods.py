@@ -1,12 +1,12 @@
 """Periods of time: which one a date falls in, and whether a log's dates follow a regular step."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from reliagym.inputs.logs.log import Log, counted
+from reliagym.inputs.logs.log import Log, N, counted
 from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
 from reliagym.inputs.tables.table import Column
@@ -14,13 +14,14 @@ from reliagym.model import limits
 from reliagym.support.arrays import Ints
 from reliagym.support.errors import ProblemError, option, show
 
-N = TypeVar("N", bound=np.generic)
-
 _MONDAY = np.datetime64("1970-01-05")
 _DAY = np.timedelta64(1, "D")
 _FEWEST_DATES = 3  # any two dates lie on some grid
 _DAILY_SHARE = 2 / 3  # it must be high, since any dates at all are whole days apart
 _UNITS = {("D", 1): "day", ("B", 1): "working day", ("D", 7): "week", ("D", 14): "fortnight", ("M", 1): "month"}
+_UNITS |= {("M", 3): "quarter", ("M", 12): "year"}
+_LENGTHS = {"week": 7, "month": 365.25 / 12}  # in days
+_SLIP = 0.3  # of a period: how far a holiday or a weekend may move its date
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,17 @@ def grid_of(days: Dates) -> Grid | None:
         return Grid("D", step, days[0])
     grid = Grid("B" if np.is_busday(days).all() else "D", 1, days[0])
     return grid if is_dense(grid.number(days)) else None
+
+
+def snapped(days: Dates, unit: str) -> Dates:
+    """Dates that are headed as weeks or months, moved onto that step if each lies near a period of its own."""
+    if unit not in _LENGTHS:
+        return days
+    periods = (days - days.min()) / _DAY / _LENGTHS[unit]
+    nearest = np.rint(periods).astype(np.int64)
+    if np.abs(periods - nearest).max() > _SLIP or len(np.unique(nearest)) < len(np.unique(days)):
+        return days
+    return replace(CALENDAR[unit], origin=days.min()).start(nearest)
 
 
 def is_dense(numbers: Ints) -> bool:

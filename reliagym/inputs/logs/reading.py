@@ -4,24 +4,19 @@ import os
 import unicodedata
 from dataclasses import replace
 
-import numpy as np
-
-from reliagym.inputs.logs.columns import Columns, find_columns
-from reliagym.inputs.logs.counts import read_by_module, read_by_period, read_counts
+from reliagym.inputs.logs.columns import SMALL_NUMBER, TELLING_ROWS, Columns, find_columns
+from reliagym.inputs.logs.counts import read_counts
 from reliagym.inputs.logs.failures import read_failures
 from reliagym.inputs.logs.log import Log
 from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.logs.reports import read_reports
+from reliagym.inputs.logs.wide import module_places, period_places, read_by_module, read_by_period
 from reliagym.inputs.tables.cells import label
-from reliagym.inputs.tables.dates import date_readings
 from reliagym.inputs.tables.text import note
 from reliagym.support.errors import ProblemError, option, show
 from reliagym.support.output import StrPath
 
-_OF_A_REPORT = ("id", "kind", "resolution", "status", "severity", "labels", "summary")
-_TRACKERS_IDS = ("issue_key", "issue_id", "bug_id")  # which no file of counts has
-_TELLING_ROWS = 10  # so many counts are seldom all different
-_FEWEST_PERIODS = 3  # headings with a number in them, to be taken for periods
+_PLANNED = ("start_date", "end_date")  # in a tracker, these date the work on a bug and not its finding
 
 
 def read_log(path: StrPath, options: LogOptions | None = None) -> Log:
@@ -45,41 +40,46 @@ def read_log(path: StrPath, options: LogOptions | None = None) -> Log:
 def _read(columns: Columns) -> Log:
     header, timed_by = columns.header, columns.first("opened", "when")
     if counted_in := _counted_in(columns):
+        places = columns.places[counted_in]
+        if timed_by and "name" not in columns and len({header.keys[place] for place in places}) > 1:
+            return read_by_module(_without_label_prefix(columns), timed_by, places)  # Bugs (cart), Bugs (search)
         return read_counts(_without_label_prefix(columns), counted_in)
     times = [key for key in ("failure_time", "failure_gap") if key in columns]
     if failures := min(times, key=lambda key: not header.sample(columns.places[key][0]), default=None):
         if columns.holds_text(columns.places[failures][0]):
             return read_reports(columns, failures)
         return read_failures(_without_label_prefix(columns), failures)
-    if timed_by is None:
-        periods = [place for place in columns.unknown if any(map(str.isdigit, header.cells[place]))]
-        if "name" in columns and len(periods) >= _FEWEST_PERIODS and not _is_export(columns):
-            return read_by_period(_without_label_prefix(columns), periods)
-        if _is_export(columns):
-            remedy = f"export the date on which each bug was opened, or name its column with {option('date_column')}"
-            raise header.lacks("created", remedy)
-        raise header.lacks("found", header.layout.needs)
-    return _read_timed(columns, timed_by)
+    is_planned = timed_by and columns.gist(timed_by) in _PLANNED and not columns.options.date_column
+    if timed_by and not (is_planned and columns.identifies_reports):
+        return _read_timed(columns, timed_by)
+    if columns.describes_reports:
+        remedy = f"export the date on which each bug was opened, or name its column with {option('date_column')}"
+        raise header.lacks("created", remedy)
+    if "name" in columns and (places := period_places(columns)):
+        return read_by_period(_without_label_prefix(columns), places)
+    raise header.lacks("found", header.layout.needs)
 
 
 def _read_timed(columns: Columns, timed_by: str) -> Log:
     """A log with dates or periods, but no column of finds."""
-    options, header, when = columns.options, columns.header, columns.places[timed_by][0]
-    numeric = [place for place in columns.others("opened", "when", "effort", "run", "id") if columns.numbers(place)]
-    numeric = [place for place in numeric if header.keys[place] not in ("year", "quarter")]
-    times = [label(cell) for cell in header.sample(when)]
-    has_dates = any(not np.isnat(each).all() for each in date_readings(times, options.date_order).values())
-    are_periods = len(set(times)) == len(times) and len({text.partition(":")[2] for text in times}) == 1
-    if options.found_column == "":
+    when, counts = columns.places[timed_by][0], module_places(columns)
+    numbers = columns.numbers(when)
+    is_elapsed = bool(numbers) and columns.gist(timed_by) in ("t", "time")
+    has_dates = columns.holds_dates(when) or (min(numbers, default=0) >= SMALL_NUMBER and not is_elapsed)
+    if columns.options.found_column == "" or (is_elapsed and "id" in columns and not counts):
         return read_reports(columns, timed_by) if has_dates else read_failures(columns, timed_by)
-    if "name" not in columns and numeric and not _has_trackers_id(columns) and (are_periods or not has_dates):
-        return read_by_module(_without_label_prefix(columns), timed_by, numeric)
+    if columns.identifies_reports:
+        return read_reports(columns, timed_by)
+    times = [label(cell) for cell in columns.header.sample(when)]
+    are_periods = len(set(times)) == len(times) and len({text.partition(":")[2] for text in times}) == 1
+    if "name" not in columns and counts and (are_periods or not has_dates):
+        return read_by_module(_without_label_prefix(columns), timed_by, counts)
     # Counts too may be broken down by status or severity, but they have no id or title.
-    may_count = any(not _is_numbering(columns.numbers(place)) for place in numeric if place in columns.unknown)
+    may_count = any(not _is_numbering(columns.numbers(place)) for place in counts if place in columns.unknown)
     if columns.first("id", "summary", "resolution") or ((has_dates or timed_by == "opened") and not may_count):
         return read_reports(columns, timed_by)
     remedy = f"name the counts with {option('found_column')}, or say {option('found_column', '')} if a row is one bug"
-    raise header.lacks("found", remedy)
+    raise columns.header.lacks("found", remedy)
 
 
 def _counted_in(columns: Columns) -> str | None:
@@ -89,22 +89,13 @@ def _counted_in(columns: Columns) -> str | None:
         return key
     if "detection" in header.keys and columns.gist(key) == "defects":
         raise ProblemError(f"{header.path} is a module table, with defects and detection, and not a log of tests")
-    is_field = _has_trackers_id(columns) or (columns.holds_text(columns.places[key][0]) and _is_export(columns))
-    return None if is_field else key
-
-
-def _is_export(columns: Columns) -> bool:
-    """Whether a column describes a report."""
-    return any(key in columns for key in _OF_A_REPORT)
-
-
-def _has_trackers_id(columns: Columns) -> bool:
-    return "id" in columns and columns.gist("id") in _TRACKERS_IDS
+    is_text = columns.holds_text(columns.places[key][0]) and columns.describes_reports
+    return None if is_text or columns.identifies_reports else key
 
 
 def _is_numbering(values: list[float]) -> bool:
     """Whether the values tell rows apart, as reports' numbers do and counts hardly ever."""
-    return len(set(values)) == len(values) >= _TELLING_ROWS
+    return len(set(values)) == len(values) >= TELLING_ROWS
 
 
 def _without_label_prefix(columns: Columns) -> Columns:

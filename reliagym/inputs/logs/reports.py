@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from reliagym.inputs.logs.columns import Columns
+from reliagym.inputs.logs.columns import Columns, gist
 from reliagym.inputs.logs.log import Log, counted
 from reliagym.inputs.logs.periods import calendar, ending, last_day, summed, unclear_order
-from reliagym.inputs.logs.triage import not_defects, repeats
+from reliagym.inputs.logs.triage import not_defects, repeats, says_bug
 from reliagym.inputs.tables.cells import Cell, label
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
 from reliagym.inputs.tables.header import listed
@@ -123,6 +123,8 @@ def _modules(table: Table, columns: Columns) -> tuple[Column, list[str]]:
 def _names_in(text: str, prefix: str | None, heading: str) -> list[str]:
     if text in _PLACEHOLDERS:
         return []
+    if not prefix and gist(heading) in ("labels", "label", "tags"):
+        return [each for each in _listed_in(text) if not says_bug(each)]
     if prefix is None:
         return _listed_in(text) if re.search(r"component(s|/s)$", heading, re.IGNORECASE) else [text]
     prefix = prefix.strip()

@@ -1,26 +1,23 @@
 """Counts put in the order of time, as the finds of each period, with the periods that were left out."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from reliagym.inputs.logs.columns import as_number
+from reliagym.inputs.logs.columns import SMALL_NUMBER
 from reliagym.inputs.logs.gaps import by_calendar, with_dated_gaps, with_numbered_gaps
-from reliagym.inputs.logs.log import Log, counted
+from reliagym.inputs.logs.log import Log, N, counted, differences, rises, steps_by_module
+from reliagym.inputs.logs.numbering import DAY_OF_YEAR, numbers_of, starts_again, unwound, without_year
 from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.logs.periods import CALENDAR, last_day, summed, unclear_order
-from reliagym.inputs.tables.cells import Cell, label
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
-from reliagym.inputs.tables.numerals import HUGE
 from reliagym.inputs.tables.table import Column
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option, show
 
-_NUMBERED = re.compile(r"([^\W\d]{1,20})[ .#_-]*(\d{1,9})")  # Week 3, W03, Sprint #12
 _TELLING_DATES = 4  # so many dates are seldom in order by chance
-_CYCLE_ENDS = {"day": range(25, 32), "week": range(45, 54), "month": range(10, 13)}  # the last may have no row
-_SMALL_NUMBER = 10_000  # a larger one may be a date
+_TELLING_TOTALS = 3  # likewise for counts headed "total"
 
 
 @dataclass(frozen=True)
@@ -30,15 +27,18 @@ class Timing:
     column: Column | None  # each row's date, or the number of its period
     gist: str  # of that column's heading
     options: LogOptions
-    cumulative: bool
+    cumulative: bool | None  # None if the counts are running totals provided that they never fall
     elapsed: bool = False  # whether numbers are the testing time so far, so that their gaps are the effort
+    shared: bool = False  # whether every module is known to have the same periods
+    doubtful: bool = False  # whether the column may be something else, so that it is used only if it is in order
+    cumulative_effort: bool = False
 
     @property
     def unit(self) -> str:
         """The period that the heading names, as "Week ending" does."""
-        words = {word.removesuffix("s") for word in self.gist.split("_")}
+        words = {word.removesuffix("s").replace("wk", "week") for word in self.gist.split("_")}
         other = "period" if words & {"period", "t", "iteration", "interval"} or self.options.date_column else ""
-        return next((unit for unit in (*CALENDAR, "sprint") if unit in words), other)
+        return next((unit for unit in (*CALENDAR, "quarter", "year", "sprint") if unit in words), other)
 
 
 def in_time(log: Log, timing: Timing) -> Log:
@@ -46,13 +46,19 @@ def in_time(log: Log, timing: Timing) -> Log:
     if timing.column is None or timing.options.date_column == "":
         return _undated(log, timing)
     cells, codes = timing.column.cells, timing.column.codes
-    numbers = _numbers(cells)
-    if 2 * np.isnan(numbers).sum() >= len(cells) or (np.nanmin(numbers) >= _SMALL_NUMBER and not timing.elapsed):
+    numbers = numbers_of(cells)
+    is_text = 2 * np.isnan(numbers).sum() >= len(cells)
+    if is_text or (not timing.elapsed and (np.nanmin(numbers) >= SMALL_NUMBER or timing.unit == "month")):
         readings = date_readings(cells, timing.options.date_order, timing.unit)
         unread = np.isnat(next(iter(readings.values())))
+        if unread.all() and (named := without_year(cells)):
+            return _yearless(log, timing, named[0][codes], named[1])
         if unread.sum() <= np.isnan(numbers).sum():
+            seconds = [_seconds(moments[codes]) for moments in readings.values()]
+            if timing.doubtful and not any(_is_in_order(log.module, each) for each in seconds):
+                return _as_they_stand(log, timing, "are not in order")
             if unread[codes].any():
-                return _unreadable(log, timing, [_seconds(moments[codes]) for moments in readings.values()])
+                return _unreadable(log, timing, seconds)
             if len(readings) > 1:
                 return _ambiguous(log, timing, readings)
             return _dated(log, timing, next(iter(readings.values()))[codes])
@@ -61,29 +67,20 @@ def in_time(log: Log, timing: Timing) -> Log:
     return _numbered(log, timing, numbers[codes])
 
 
-def _numbers(cells: list[Cell]) -> Floats:
-    """With NaN for what is not one. A word may stand before the numbers if it is always the same."""
-    named = [_NUMBERED.fullmatch(label(cell)) for cell in cells]
-    one_word = len({match[1].casefold() for match in named if match}) == 1
-    values = (
-        float(match[2]) if match and one_word else as_number(cell) for match, cell in zip(named, cells, strict=True)
-    )
-    return np.array([value if value is not None and abs(value) < HUGE else np.nan for value in values])
-
-
 def _seconds(moments: Dates) -> Floats:
     return np.where(np.isnat(moments), np.nan, moments.astype(np.int64))
 
 
-def steps_by_module(module: Ints, values: Floats | Ints) -> Floats:
-    """The changes from each row to the next of the same module."""
-    order = np.argsort(module, kind="stable")
-    return np.asarray(np.diff(values[order])[np.diff(module[order]) == 0])
+def _is_in_order(module: Ints, times: Floats) -> bool:
+    return rises(module, times) or rises(module, -times)
 
 
-def _rises(module: Ints, values: Floats) -> bool:
-    known = ~np.isnan(values)
-    return bool((steps_by_module(module[known], values[known]) >= 0).all())
+def _as_they_stand(log: Log, timing: Timing, because: str) -> Log:
+    assert timing.column is not None
+    note = f"the values in {show(timing.column.heading)} {because}, so the rows are taken as they stand"
+    if timing.doubtful:
+        note, timing = f"{note}; {option('date_column')} sorts them by a column", replace(timing, gist="")
+    return _undated(log.noting(note), timing)
 
 
 def _undated(log: Log, timing: Timing) -> Log:
@@ -106,7 +103,7 @@ def _unreadable(log: Log, timing: Timing, readings: list[Floats]) -> Log:
     text = timing.column.text(row)
     cause = f"{show(text)} is neither a number nor a date like the others, with a year" if text else "the cell is empty"
     cause = f"row {log.rows[row]}, column {heading}: {cause}"
-    if timing.options.date_column or timing.elapsed or not any(_rises(log.module, each) for each in readings):
+    if timing.options.date_column or timing.elapsed or not any(rises(log.module, each) for each in readings):
         raise ProblemError(f"{log.path}, {cause}. To take the rows as they stand, say {option('date_column', '')}")
     return _undated(log.noting(f"{cause}, so the rows are taken as they stand, the oldest first"), timing)
 
@@ -115,8 +112,8 @@ def _ambiguous(log: Log, timing: Timing, readings: dict[DateOrder, Dates]) -> Lo
     """Day and month can be swapped. There is no need to ask if the rows stay as they are in any likely reading."""
     assert timing.column is not None
     by_row = {order: each[timing.column.codes] for order, each in readings.items()}
-    rising = {order: each for order, each in by_row.items() if _rises(log.module, _seconds(each))}
-    newest_first = any(_rises(log.module, -_seconds(by_row[order])) for order in readings.keys() - rising.keys())
+    rising = {order: each for order, each in by_row.items() if rises(log.module, _seconds(each))}
+    newest_first = any(rises(log.module, -_seconds(by_row[order])) for order in readings.keys() - rising.keys())
     if rising and not (timing.options.period or timing.options.until or newest_first):
         logs = [_dated(log, timing, each) for each in rising.values()]
         if all((each.rows != 0).all() for each in logs):
@@ -137,34 +134,63 @@ def _dated(log: Log, timing: Timing, moments: Dates) -> Log:
         return log
     if timing.options.period:
         return by_calendar(log, timing.options.period, until)
-    return with_dated_gaps(log, until)
+    return with_dated_gaps(log, until, timing.unit)
+
+
+def _yearless(log: Log, timing: Timing, numbers: Floats, unit: str) -> Log:
+    if unit != DAY_OF_YEAR:
+        return _numbered(log, replace(timing, gist=unit), numbers)
+    if (times := _counted_on(log.module, numbers, unit)) is None:
+        return _as_they_stand(log, timing, "have no year and are not in order")
+    log = log.noting("the dates have no year, so they put the rows in order, but no missing period is filled in")
+    return _undated(_sorted(log, times)[0], timing)
+
+
+def _counted_on(module: Ints, numbers: Floats, unit: str) -> Floats | None:
+    """The numbers, counted on past any New Year, if they then are in order, with the oldest or the newest first."""
+    if rises(module, numbers):
+        return numbers
+    for way in (slice(None), slice(None, None, -1)):
+        if (times := unwound(module[way], numbers[way], unit)) is not None:
+            return times[way]
+    return numbers if rises(module, -numbers) else None
 
 
 def _numbered(log: Log, timing: Timing, numbers: Floats) -> Log:
     assert timing.column is not None
-    heading = show(timing.column.heading)
-    if timing.elapsed and not _is_elapsed_time(log, numbers, heading, timing.gist):
-        return _undated(log, timing)
-    for sign in (1, -1):
-        if _starts_again(log.module[::sign], numbers[::sign], timing.unit):
-            ordered = log if sign == 1 else log.take(np.arange(len(numbers))[::-1])
-            how = "as they stand" if sign == 1 else "from the bottom up"
-            return _undated(
-                ordered.noting(f"the numbers in {heading} start again, so the rows are taken {how}"), timing
-            )
-    log, order = _sorted(log, numbers)
     if timing.elapsed:
+        heading = show(timing.column.heading)
+        if not _is_elapsed_time(log, numbers, heading, timing.gist):
+            return _undated(log, timing)
+        log, order = _sorted(log, numbers)
         log = _with_elapsed_effort(_per_period(log, timing), numbers[order], heading)
         return _undated(log, replace(timing, cumulative=False, gist="period"))
+    if (times := _counted_on(log.module, numbers, "" if timing.doubtful else timing.unit)) is None:
+        if timing.doubtful or ((numbers % 1).any() and not timing.options.date_column):  # 1.10 may follow 1.9
+            return _as_they_stand(log, timing, "are not in order")
+        if starts_again(log.module, numbers):
+            return _as_they_stand(log, timing, "start again")
+        if starts_again(log.module[::-1], numbers[::-1]):
+            log = log.take(np.arange(len(numbers))[::-1]).noting("the newest rows come first, so they are reversed")
+            return _undated(log, timing)
+        times = numbers
+    # Past a new start, gaps can be counted only if the cycle's length is known and every module has passed it.
+    restarted = np.unique(log.module[times != numbers])
+    countable = not len(restarted) or (timing.unit != "day" and len(restarted) == len(log.names))
+    log, order = _sorted(log, times)
+    if len(restarted):
+        log = log.noting(f"the numbers in {show(timing.column.heading)} start again, and are counted on from there")
     log = _undated(log, timing)
-    return with_numbered_gaps(log, numbers[order]) if timing.unit and log.effort is None else log
+    if timing.unit and log.effort is None and countable:
+        return with_numbered_gaps(log, times[order], timing.shared)
+    return log
 
 
 def _is_elapsed_time(log: Log, numbers: Floats, heading: str, gist: str) -> bool:
     """Some programs list each period's own length under the same heading."""
     if np.ptp(numbers) == 0:
         return False
-    distinct, in_order = len(np.unique(numbers)), _rises(log.module, numbers) or _rises(log.module, -numbers)
+    distinct, in_order = len(np.unique(numbers)), _is_in_order(log.module, numbers)
     if (in_order and 2 * distinct > len(numbers)) or (gist == "t" and distinct == len(numbers)):
         return True
     raise ProblemError(
@@ -173,47 +199,41 @@ def _is_elapsed_time(log: Log, numbers: Floats, heading: str, gist: str) -> bool
     )
 
 
-def _starts_again(module: Ints, numbers: Floats, unit: str) -> bool:
-    """Whether the numbers rise but for returns to the start, as weeks do at New Year, which sorting would undo."""
-    steps = steps_by_module(module, numbers)
-    falls, rises = -steps[steps < 0], steps[steps > 0]
-    if not 0 < len(falls) < len(rises) or falls.min() <= np.ptp(numbers) / 2:
-        return False
-    distinct = np.unique(np.stack([module, numbers]), axis=1).shape[1]
-    return bool(distinct < len(numbers) - np.count_nonzero(steps == 0) or numbers.max() in _CYCLE_ENDS.get(unit, ()))
-
-
 def _sorted(log: Log, times: Floats) -> tuple[Log, Ints]:
     """The log in the order of time, and where its rows came from."""
     rows = np.arange(len(times))
-    if _rises(log.module, times):
+    if rises(log.module, times):
         return log, rows
-    newest_first = _rises(log.module, -times)
+    newest_first = rises(log.module, -times)
     order = np.lexsort((-rows if newest_first else rows, log.module, times))
     how = "the newest rows come first" if newest_first else "the rows are not in the order of time"
     return log.take(order).noting(f"{how}, so they are sorted, the oldest first"), order
 
 
 def _per_period(log: Log, timing: Timing) -> Log:
-    if not timing.cumulative:
+    if timing.cumulative_effort and log.effort is not None:
+        log = replace(log, effort=_added(log, log.effort))
+    if timing.cumulative is None:
+        steps = steps_by_module(log.module, log.found)
+        if len(steps) < _TELLING_TOTALS - 1 or steps.min() < 0 or not steps.any():
+            return log
+        log = log.noting(f"the totals never fall: if each is only its own period's, say {option('cumulative', False)}")
+    elif not timing.cumulative:
         return log
-    order = np.argsort(log.module, kind="stable")
-    first = np.diff(log.module[order], prepend=-1) != 0
-
-    def differences(totals: Ints) -> Ints:
-        finds = np.empty_like(totals)
-        finds[order] = np.where(first, totals[order], np.diff(totals[order], prepend=0))
-        for row in np.flatnonzero(finds < 0)[:1]:
-            raise ProblemError(
-                f"{log.path}, row {log.rows[row]}: a running total cannot fall, but that of "
-                f"{show(log.names[log.module[row]])} goes from {totals[row] - finds[row]:,} to {totals[row]:,}"
-            )
-        return finds
-
-    found = differences(log.found)
+    found = _added(log, log.found)
     # Beside running totals of finds, removals are running totals too if they ever pass a period's finds.
-    removed = differences(log.removed) if log.removed is not None and (log.removed > found).any() else log.removed
+    removed = _added(log, log.removed) if log.removed is not None and (log.removed > found).any() else log.removed
     return replace(log, found=found, removed=removed).noting("the counts are cumulative, so their differences are used")
+
+
+def _added(log: Log, totals: NDArray[N]) -> NDArray[N]:
+    steps = differences(log.module, totals)
+    for row in np.flatnonzero(np.less(steps, 0))[:1]:
+        raise ProblemError(
+            f"{log.path}, row {log.rows[row]}: a running total cannot fall, but that of "
+            f"{show(log.names[log.module[row]])} goes from {totals[row] - steps[row]:,} to {totals[row]:,}"
+        )
+    return steps
 
 
 def _with_elapsed_effort(log: Log, times: Floats, heading: str) -> Log:

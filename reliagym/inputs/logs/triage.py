@@ -18,9 +18,10 @@ _DUPLICATE = r"dupe?|duplicated?|duplikat|doublon|duplicad[ao]"
 _INVALID = (
     r"invalid|rejected|incomplete|moved|spam|not_planned|notabug|worksforme|works_for_me|unreproducible|"
     r"not_(an?_)?(bug|defect|problem|issue|reproducible)|(can_?not|can_t|unable_to)_repro(duce)?|"
-    r"by_design|as_(designed|intended|expected)|user_error"
+    r"by_design|as_(designed|intended|expected)|user_error|no_change_required"
 )
-_BUG = r"(?<!not_a_)(bugs?|defects?|faults?|failures?|errors?|crash|regression|incident|problem|fehler|bogue)"
+_BUG = r"(?<!not_a_)(bugs?|defects?|fehler|bogue)"
+_LIKE_A_BUG = rf"{_BUG}|faults?|failures?|errors?|exception|crash|regression|incident|problem"
 _OTHER_WORK = (
     r"story|(sub)?task|epic|feature|enhancement|improvement|wish(list)?|question|documentation|support|spike|"
     r"chore|suggestion|proposal|request|test"
@@ -32,17 +33,25 @@ def repeats(table: Table, key: str) -> list[Column]:
     return [column for name, column in table.columns.items() if name.partition(" ")[0] == key]
 
 
+def says_bug(label: str) -> bool:
+    return bool(_says(_BUG)(label))
+
+
 def not_defects(table: Table) -> tuple[Bools, list[str]]:
     """The reports to leave out, and a note that counts them."""
+    if not any(repeats(table, key) for key in ("kind", "resolution", "status", "severity", "labels")):
+        return np.zeros(len(table.rows), bool), ["no column gives a type or a resolution, so every row counts as a bug"]
     other_work = _other_work(table)
     duplicate, invalid = _verdict(table, _DUPLICATE) & ~other_work, _verdict(table, _INVALID)
     invalid &= ~(other_work | duplicate)
+    by_label = " (by the labels)" if repeats(table, "labels") and not repeats(table, "severity") else ""
+    kinds = _commonest(table, "kind", other_work) or by_label
     parts = [
         counted(int(rows.sum()), noun) + detail
         for rows, noun, detail in [
             (duplicate, "duplicate", ""),
             (invalid, "invalid report", _commonest(table, "resolution", invalid)),
-            (other_work, "report", " of something other than a bug" + _commonest(table, "kind", other_work)),
+            (other_work, "report", f" of something other than a bug{kinds}"),
         ]
         if rows.any()
     ]
@@ -59,14 +68,18 @@ def _verdict(table: Table, words: str) -> Bools:
 
 def _other_work(table: Table) -> Bools:
     """By a report's type; failing that, by its labels. Where some are marked as bugs, the rest are not."""
-    typed, typed_bug = _any(table, "kind", bool), _any(table, "kind", _says(_BUG))
-    labelled_bug = _any(table, "labels", _says("(?<!not_a_)(bug|defect)"))
-    by_type = ~typed_bug if typed_bug.any() else _any(table, "kind", _says(_OTHER_WORK))
-    if (labelled_bug & ~typed).any():
+    typed, labelled_bug = _any(table, "kind", bool), _any(table, "labels", says_bug)
+    if _any(table, "kind", says_bug).any():
+        by_type = ~_any(table, "kind", _says(_LIKE_A_BUG))
+    else:  # the types may be kinds of defect, such as "Logic" and "Data error"
+        by_type = _any(table, "kind", _says(_OTHER_WORK)) & ~_any(table, "kind", _says(_LIKE_A_BUG))
+    # In Jira and Bugzilla labels are free tags, such as "bug-bash", and do not sort the reports.
+    are_tags = any(heading_key(column.heading) in ("issue_key", "bug_id") for column in repeats(table, "id"))
+    if (labelled_bug & ~typed).any() and not are_tags:
         by_label = ~labelled_bug
     else:
         by_label = _any(table, "labels", _says("enhancement|feature(_request)?|question", last=True))
-    return np.where(typed, by_type, by_label) | _any(table, "severity", _says("enhancement|wishlist"))
+    return np.where(typed, by_type, by_label) | _any(table, "severity", _says("enhancement|feature|wishlist"))
 
 
 def _says(words: str, last: bool = False) -> Callable[[str], object]:

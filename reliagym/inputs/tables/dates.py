@@ -17,20 +17,27 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 
 _YEARS = range(1950, 2200)  # any other is a slip, or no date at all
 _SERIALS, _SERIAL_ZERO = range(20_000, 80_000), datetime(1899, 12, 30)  # a spreadsheet's days, from 1954 to 2119
+_NO_YEAR = datetime(4, 1, 1)  # a leap year outside _YEARS
+_LONGEST = 100  # characters of a date
 _CLOCK = re.compile(
     r"(?:(?<=\d)T|\bat )?(?<!\d)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.? ?m\b\.?)?"
-    r" ?(?:z|(?-i:[A-Z]{1,3}[TC]))? ?(?:[+-]\d\d?:?(?:\d\d)?)?",  # the time zone, which is ignored
+    r" ?(?:z|(?-i:[A-Z]{1,3}[TC]))? ?(?:[+-]\d\d?:?(?:\d\d)?)?"  # the time zone, which is ignored,
+    r"(?: ?(?:\(.*\)|\[.*\]|[a-z]{4,}/[a-z_/]+|uhr)$)?",  # and its name
     re.IGNORECASE,
 )
+_DOTTED_CLOCK = re.compile(r"(?<=\d\d) (\d\d?)\.(\d\d)(?:\.\d\d)?$")
 _THREE_NUMBERS = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{1,4})\.?")
 _WEEK = re.compile(r"(\d{4})[-/ ]?(W?)(\d\d?)", re.IGNORECASE)
+_MONTH = re.compile(r"(?P<y>\d{4})\.?(?P<m>\d\d)|(?P<month>\d\d?)[-/](?P<year>\d\d)")  # in a column of months only
+_QUARTER = re.compile(r"(?P<y>\d{4})[-/ ]?Q(?P<q>[1-4])|Q(?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})", re.IGNORECASE)
 _SPAN = re.compile(
     r"^(?:week (?:of|starting|ending)|w/[ce]) +|(?<=\d{4}-\d\d-\d\d)(?:/| - | – | to )\d.*", re.IGNORECASE
 )
 _EAST_ASIAN = str.maketrans("年月년월", "----", "日일")
-_OTHER_MONTHS = (  # as trackers abbreviate them in Dutch, French, German, Italian, Portuguese and Spanish
-    "janv ene gen jän, févr fev, mär mrz mars mrt, avr abr, mai mei mag, juin giu, juil lug, août ago, set, "
-    "okt out ott, nov, dez déc dic"
+_OTHER_MONTHS = (  # as trackers write them in Dutch, French, German, Italian, Portuguese and Spanish
+    "janv ene gen jän januar janvier, févr fev februar février, mär mrz mars mrt märz, avr abr avril, mai mei mag, "
+    "juin giu juni, juil lug juli juillet, août ago, set septembre, okt out ott oktober octobre, novembre, "
+    "dez déc dic dezember décembre"
 )
 
 
@@ -64,6 +71,19 @@ def date_readings(cells: Sequence[Cell], order: DateOrder | None = None, unit: s
     return {key: each[codes] + seconds for key, each in days.items() if key in distinct}
 
 
+def day_of_year(text: str) -> int | None:
+    """For a day or month that is named with no year, as in "27 Jan" or "March": its number in a leap year."""
+    if re.search(r"[^\W\d]{3}", text) and _PARSER.info.weekday(text) is None:
+        with suppress(ValueError, ArithmeticError):
+            if (day := _PARSER.parse(text[:_LONGEST], _NO_YEAR, ignoretz=True)).year == _NO_YEAR.year:
+                return day.timetuple().tm_yday
+    return None
+
+
+def month_number(text: str) -> int | None:
+    return _PARSER.info.month(text.rstrip("."))
+
+
 def _span(days: Dates) -> int:
     known = days[~np.isnat(days)].astype(np.int64)
     return int(np.ptp(known)) if len(known) else 0
@@ -71,7 +91,7 @@ def _span(days: Dates) -> int:
 
 def _split(text: str) -> tuple[str, int]:
     """The text of the day, and the seconds since midnight. Days are few, so each is parsed only once."""
-    text = " ".join(text[:100].split())
+    text = _DOTTED_CLOCK.sub(r" \1:\2", " ".join(text[:_LONGEST].split()))
     if not (clock := _CLOCK.search(text)):
         return text, 0
     hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
@@ -84,8 +104,12 @@ def _split(text: str) -> tuple[str, int]:
 def _day(text: str, order: DateOrder, stated: DateOrder | None, unit: str) -> date | None:
     text = _SPAN.sub("", text).translate(_EAST_ASIAN).strip("-")
     with suppress(ValueError, ArithmeticError, OSError):
-        if (week := _WEEK.fullmatch(text)) and (week[2] or (unit == "week" and not text.isdigit())):
+        if (week := _WEEK.fullmatch(text)) and (week[2] or (unit == "week" and not re.fullmatch(r"\d{5}", text))):
             day = date.fromisocalendar(int(week[1]), int(week[3]), 1)
+        elif unit == "month" and (month := _MONTH.fullmatch(text)):
+            day = _from_three(["1", month["m"] or month["month"], month["y"] or month["year"]], "dmy")
+        elif quarter := _QUARTER.fullmatch(text):
+            day = date(int(quarter["y"] or quarter["year"]), 3 * int(quarter["q"] or quarter["quarter"]) - 2, 1)
         elif re.fullmatch(r"\d+(\.\d{3,}\d*)?", text) and not re.fullmatch(r"\d\d?\.\d{4}", text):
             day = _from_number(text)
         elif numbers := _THREE_NUMBERS.fullmatch(text):
@@ -103,7 +127,7 @@ def _from_number(text: str) -> date:
         return (_SERIAL_ZERO + timedelta(int(whole))).date()
     if len(whole) in (10, 13):
         return datetime.fromtimestamp(int(whole[:10]), UTC).date()
-    return date.fromisoformat(text)
+    return date.fromisoformat(text[:8] if len(text) == len("20250228144000") else text)
 
 
 def _from_three(numbers: Sequence[str], order: DateOrder) -> date:
@@ -117,5 +141,4 @@ def _from_words(text: str, stated: DateOrder | None, unit: str) -> date:
     if unit == "month":
         text = re.sub(r"^([^\W\d]+)[-'. ]+(\d\d)$", r"1 \1 \2", text)
     text = re.sub(r"^(\d\d?)\.(\d{4})$", r"\1/\2", text)
-    no_year = datetime(4, 1, 1)  # a leap year outside _YEARS
-    return _PARSER.parse(text, no_year, ignoretz=True, yearfirst=stated == "ymd").date()
+    return _PARSER.parse(text, _NO_YEAR, ignoretz=True, yearfirst=stated == "ymd").date()

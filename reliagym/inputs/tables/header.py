@@ -82,13 +82,17 @@ class Header:
     def is_plain(self) -> bool:
         return not self.missing and all(set(group) & {*self.keys} for group in self.layout.plainest)
 
+    def choices(self, column: str) -> list[list[int]]:
+        """For each of the column's headings that is there, the preferred first, every place that has it."""
+        return [
+            [k for k, key in enumerate(keys) if key == heading]
+            for heading in self.layout.headings[column]
+            for keys in (self.keys, self.gists)
+            if heading in keys
+        ]
+
     def places(self, column: str) -> list[int]:
-        """Every place of the column's best heading."""
-        for heading in self.layout.headings[column]:
-            for keys in (self.keys, self.gists):
-                if heading in keys:
-                    return [k for k, key in enumerate(keys) if key == heading]
-        return []
+        return next(iter(self.choices(column)), [])
 
     def only(self, places: Sequence[int]) -> int:
         if len(places) > 1:

@@ -8,7 +8,7 @@ from reliagym.inputs.tables.cells import Cell, Rows, Sheet
 from reliagym.model import limits
 from reliagym.support.errors import ProblemError
 
-_START = re.compile(rb'\s*(\[\s*(\]\s*$|\{)|\{\s*")')
+_START = re.compile(rb'\s*(\[\s*(\]\s*$|\{|\[\s*\{)|\{\s*")')
 _SPACE = re.compile(r"\s*")
 
 
@@ -46,6 +46,8 @@ def _documents(text: str) -> Iterator[object]:
 def _records(document: object) -> list[dict[str, object]]:
     if isinstance(document, dict):
         document = next((document[key] for key in ("issues", "bugs", "items") if key in document), [document])
+    elif isinstance(document, list) and all(isinstance(page, list) for page in document):
+        document = [record for page in document for record in page]  # as `gh api --paginate --slurp` joins them
     if not isinstance(document, list) or not all(isinstance(record, dict) for record in document):
         raise ValueError("each entry must be an object, in braces")
     return document
@@ -54,6 +56,8 @@ def _records(document: object) -> list[dict[str, object]]:
 def _cells(record: dict[str, object]) -> dict[str, list[Cell]]:
     fields = record.get("fields")  # Jira keeps all but the key one level down
     flat = record | fields if isinstance(fields, dict) else record
+    if record.get("pull_request"):  # GitHub's web interface lists these among the issues
+        flat = flat | {"type": "pull request"}
     return {
         key: [cell for each in (value if isinstance(value, list) else [value]) if (cell := _cell(each)) != ""]
         for key, value in flat.items()
@@ -62,7 +66,7 @@ def _cells(record: dict[str, object]) -> dict[str, list[Cell]]:
 
 def _cell(value: object) -> Cell:
     if isinstance(value, dict):
-        value = value.get("name")
+        value = value.get("name") or value.get("title") or value.get("value")
     if isinstance(value, str):
         return value.encode(errors="replace").decode()  # JSON can spell half a character
     return value if isinstance(value, float) else str(value) if isinstance(value, bool) else ""
