@@ -2,24 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
+from reliagym.inputs.logs.log import running_total
 from reliagym.support.arrays import Bools, Floats, Ints
 
-Numbers = TypeVar("Numbers", Ints, Floats)
-
 _TIE = 1e-12  # relative: rounding in sums of efforts must not turn level finds into falling ones
-
-
-def running_total(module: Ints, values: Numbers) -> Numbers:
-    """For each row, the sum of `values` over the same module's rows up to and with it."""
-    order = np.argsort(module, kind="stable")
-    result = np.empty_like(values)
-    for rows in np.split(order, np.flatnonzero(np.diff(module[order])) + 1):
-        result[rows] = np.cumsum(values[rows])
-    return result
 
 
 def row_numbers(module: Ints) -> Ints:
@@ -34,11 +23,12 @@ class Finds:
     module: Ints
     found: Ints
     effort: Floats
+    in_periods: bool = False  # whether an effort of 1 is a period; if not, the average row is
 
     def where(self, rows: Bools) -> tuple[Ints, "Finds"]:
         """The modules that have any of these rows, and those rows with the modules numbered afresh."""
         kept, module = np.unique(self.module[rows], return_inverse=True)
-        return kept, Finds(module, self.found[rows], self.effort[rows])
+        return kept, Finds(module, self.found[rows], self.effort[rows], self.in_periods)
 
     def by_module(self, values: Ints | Floats | Bools) -> Floats:
         return np.bincount(self.module, values).astype(float)
@@ -67,6 +57,11 @@ class Finds:
     def length(self) -> Floats:
         """By module: its effort."""
         return self.by_module(self.effort)
+
+    @property
+    def periods(self) -> Floats:
+        """By module: how many periods its rows make up."""
+        return self.length if self.in_periods else self.n
 
     @cached_property
     def escapes(self) -> Floats:

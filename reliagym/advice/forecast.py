@@ -88,7 +88,7 @@ class Forecaster:
 
     def finds(self, periods: float | Floats) -> Counts:
         """In so many periods, each with the module's average effort."""
-        return self._rates.finds(periods / self.history.n)
+        return self._rates.finds(periods / self.history.periods)
 
 
 def summary(finds: Counts) -> list[tuple[float, tuple[int, int]]]:
@@ -109,7 +109,7 @@ def backtest(history: Finds, names: Sequence[str], cuts: Sequence[float] = CUTS)
         found, effort = (history.by_module(x * ~seen)[modules] for x in (history.found, history.effort))
         recent = early.number > (early.n - np.maximum(np.floor(_RECENT * early.n), 1))[early.module]
         steady = effort * early.by_module(early.found * recent) / early.by_module(early.effort * recent)
-        forecasts = summary(Forecaster(early).finds(effort / early.length * early.n))
+        forecasts = summary(Forecaster(early).finds(effort / early.length * early.periods))
         for j, i in enumerate(modules):
             fitted, rows = int(early.n[j]), int(history.n[i])
             trials[i, fitted] = Backtest(

@@ -8,12 +8,11 @@ import numpy as np
 
 from reliagym.advice import doubts
 from reliagym.advice.display import some
-from reliagym.advice.finds import running_total
 from reliagym.advice.likelihood import FEWEST_FINDS
 from reliagym.advice.marks import Mark
 from reliagym.advice.records import finds_of
 from reliagym.inputs.logs import Log
-from reliagym.inputs.logs.log import counted
+from reliagym.inputs.logs.log import counted, running_total
 from reliagym.inputs.tables.cells import label
 from reliagym.model import limits
 from reliagym.model.belief import Belief

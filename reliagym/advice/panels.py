@@ -51,9 +51,10 @@ def panels(log: Log, known: Bools, modules: Sequence[ModuleFit], periods: int) -
 def _clock(log: Log, rows: Bools, spent: Floats, seen: int) -> tuple[str, Times, Times]:
     """The name of the time axis, the times at which the log starts and each row ends, and a period's length."""
     if log.dates is None or log.unit not in _HOURS or log.effort is not None:
-        return f"{log.unit}s" if log.effort is None else "effort", spent, spent[seen] / seen
+        axis, length = (f"{log.unit}s", 1.0) if log.effort is None else ("effort", spent[seen] / seen)
+        return axis, spent, np.asarray(length)
     starts, period = log.dates[rows].astype("datetime64[h]"), np.timedelta64(round(_HOURS[log.unit]), "h")
-    return "date", np.append(starts[0], starts + period), np.asarray(period)
+    return "date", np.append(starts[0], starts + period * np.diff(spent)), np.asarray(period)
 
 
 def _fitted(module: ModuleFit, times: Times, spent: Floats, before: int) -> Line | None:

@@ -251,6 +251,7 @@ def test_counts_in_other_shapes(read, content, options, expected):
         ("day", "29|30|2|3"),
         ("days", "3|1|2|5"),
         ("interval", "7|14|7|3"),
+        ("T", "1|4|9|17"),
         ("t", "3.5|1.2|2|5"),
         ("date", "20.01|27.01|03.02|10.02"),
         ("date", "2025-01-06|2025-01-07|2025-01-10|2025-01-13"),  # too few to show a daily log
@@ -267,6 +268,11 @@ def test_rows_of_tests_stay_as_they_are(read, heading, times):
     log = read("\n".join([f"module,found,{heading}", *rows]))
     assert (log.names, log.found.tolist(), log.effort) == (("b", "a"), [9, 5, 2, 1] * 2, None)
     assert log.rows.tolist() == list(range(2, 10))
+
+
+def test_a_module_whose_column_is_long_empty(read):
+    log = read("\n".join(["day,a,b,remarks", *(f"{k},1,," for k in range(1, 200)), "200,0,4,busy"]))
+    assert (log.names, finds(log)["b"]) == (("a", "b"), [4])
 
 
 def test_gaps_that_do_not_mean_no_finds(read):

@@ -16,6 +16,7 @@ from reliagym.support.errors import option, show
 
 SMALL_NUMBER = 10_000  # a larger one may be a date, such as 45663 or 202501
 TELLING_ROWS = 10  # so many counts are seldom all different, or all above 0
+BLANKS = ("", "-", "\u2013")
 CUMULATIVE = ("cumulative", "cumulated", "accumulated", "cumul", "cum", "running")
 
 _SYNONYMS = {
@@ -44,7 +45,8 @@ _HEADINGS = {
     "failure_time": "ft failure_time failure_times time_failure",
     "failure_gap": "if tbf time_between_defects interfailure_time inter_failure_time time_since_last_failure "
     "failure_interval failure_interval_length",
-    "id": "issue_key bug_id key issue_id id defect_id ticket_id ticket issue bug defect failure fault # number nr no iid",
+    "id": "issue_key bug_id key issue_id id defect_id ticket_id ticket issue bug defect failure fault # "
+    "number nr no iid",
     "kind": "issue_type issuetype work_type work_item_type type bug_type tracker",
     "resolution": "resolution state_reason resolved_reason reason",
     "status": "status bug_status state",
@@ -123,7 +125,7 @@ class Columns:
 
     def numbers(self, place: int) -> list[float]:
         """The first values of a column, if most of them are numbers."""
-        sample = self.header.sample(place)
+        sample = [cell for cell in self.header.sample(place) if label(cell) not in BLANKS]
         values = [value for cell in sample if (value := as_number(cell)) is not None]
         return values if 2 * len(values) > len(sample) else []
 

@@ -39,7 +39,7 @@ def read_counts(columns: Columns, counted_in: str) -> Log:
     places = {key: columns.one(key) for key in ("name", "removed") if key in columns}
     places |= {"found": columns.one(counted_in)} | (time_places(columns, timed_by) if timed_by else {})
     places |= _effort_place(columns, counted_in, places.get("when"))
-    if timed_by and "severity" in columns and "effort" not in places:
+    if timed_by and "severity" in columns and "effort" not in places and "run" not in columns:
         places["severity"] = columns.places["severity"][0]
     if "removed" not in columns:
         columns.header.note_if_near("removed", places.values())

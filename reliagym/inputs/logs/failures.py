@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from reliagym.inputs.logs.columns import Columns, as_number
-from reliagym.inputs.logs.log import Log, counted, rises, running_totals
+from reliagym.inputs.logs.log import Log, counted, rises, running_total
 from reliagym.inputs.logs.periods import summed
 from reliagym.inputs.tables.numerals import HUGE
 from reliagym.inputs.tables.reader import read_columns
@@ -28,7 +28,7 @@ def read_failures(columns: Columns, timed_by: str) -> Log:
     names, module = table.names() if "name" in columns else ((columns.only_module,), 0 * ones)
     times = np.array(table.numbers("time", HUGE))
     if timed_by == "failure_gap":
-        times = running_totals(module, times)
+        times = running_total(module, times)
     end = _end(table.path, times, columns.options.until)
     length, efforts = _periods(table.path, columns.options.period, end, len(times))
     period = np.clip(np.ceil(times / length - _ON_THE_EDGE) - 1, 0, len(efforts) - 1).astype(np.int64)

@@ -65,7 +65,7 @@ def by_calendar(log: Log, unit: str | float, until: np.datetime64 | None) -> Log
     if not shows_zeros:
         log, period = _filled(log, period, last, to_the_end=True, asked=True)
     log, end = replace(log, dates=grid.start(period)), end if until is None else until
-    return ending(log, grid, end) if grid.number(end) == period.max() else log
+    return ending(log, grid, end, until is not None) if grid.number(end) == period.max() else log
 
 
 def _repeats(log: Log, period: Ints) -> bool:

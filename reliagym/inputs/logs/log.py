@@ -27,6 +27,7 @@ class Log:
         dates: The day on which each row's period starts, or its test was run; None if the file has no dates.
         unit: What a row stands for, as a noun whose plural ends in s: "test", "day", "week", "month", "period".
         last_share: The share of the last period that the file is known to cover. Under 1, its count may yet grow.
+        ends_as_stated: Whether the user gave the last day, so that `last_share` is exact and not just a least share.
         notes: How the file was read. Each has also been given as an `InputNote`.
     """
 
@@ -40,6 +41,7 @@ class Log:
     dates: Dates | None = None
     unit: str = "test"
     last_share: float = 1.0
+    ends_as_stated: bool = False
     notes: tuple[str, ...] = ()
 
     def take(self, rows: Ints | Bools) -> "Log":
@@ -64,8 +66,8 @@ def rises(module: Ints, values: Floats) -> bool:
     return bool((steps_by_module(module[known], values[known]) >= 0).all())
 
 
-def running_totals(module: Ints, steps: Floats) -> Floats:
-    """Each module's running total."""
+def running_total(module: Ints, steps: NDArray[N]) -> NDArray[N]:
+    """For each row, the sum over the same module's rows up to and with it."""
     order, totals = np.argsort(module, kind="stable"), np.empty_like(steps)
     for rows in np.split(order, np.flatnonzero(np.diff(module[order])) + 1):
         totals[rows] = np.cumsum(steps[rows])

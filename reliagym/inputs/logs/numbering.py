@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from reliagym.inputs.logs.columns import as_number
-from reliagym.inputs.logs.log import differences, running_totals, steps_by_module
+from reliagym.inputs.logs.log import differences, running_total, steps_by_module
 from reliagym.inputs.tables.cells import Cell, label
 from reliagym.inputs.tables.dates import day_of_year, month_number
 from reliagym.inputs.tables.numerals import HUGE
@@ -42,7 +42,7 @@ def unwound(module: Ints, numbers: Floats, unit: str) -> Floats | None:
     if not usual or numbers.min() < 0 or numbers.max() > longest:
         return None
     steps = differences(module, numbers)
-    counted_on = numbers + running_totals(module, np.where(steps < 0, np.maximum(numbers - steps, usual), 0))
+    counted_on = numbers + running_total(module, np.where(steps < 0, np.maximum(numbers - steps, usual), 0))
     return counted_on if (steps_by_module(module, counted_on) < usual / 2).all() else None
 
 

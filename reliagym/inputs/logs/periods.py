@@ -11,7 +11,7 @@ from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
 from reliagym.inputs.tables.table import Column
 from reliagym.model import limits
-from reliagym.support.arrays import Ints
+from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option, show
 
 _MONDAY = np.datetime64("1970-01-05")
@@ -82,7 +82,7 @@ def snapped(days: Dates, unit: str) -> Dates:
     return replace(CALENDAR[unit], origin=days.min()).start(nearest)
 
 
-def is_dense(numbers: Ints) -> bool:
+def is_dense(numbers: Ints | Floats) -> bool:
     """Whether enough of the days from the first to the last have a row to show a daily log."""
     return bool(len(np.unique(numbers)) >= _DAILY_SHARE * (np.ptp(numbers) + 1))
 
@@ -143,13 +143,19 @@ def summed(log: Log, period: Ints, *, first: Ints | None = None, last: int | Non
     return log, wanted // m
 
 
-def ending(log: Log, grid: Grid, end: np.datetime64) -> Log:
-    """The log, with how much of its last period has passed by the end of the day `end`."""
+def ending(log: Log, grid: Grid, end: np.datetime64, stated: bool) -> Log:
+    """The log, with how much of its last period has passed when the day `end` is over. The user may have stated it."""
     start, following = grid.start(grid.number(end) + np.arange(2))
     covered, length = int((end - start) // _DAY) + 1, int((following - start) // _DAY)
     if covered == length:
         return log
-    return replace(log, last_share=covered / length).noting(
+    if stated and log.effort is None:
+        meaning = "so a fit counts it as that share of one"
+    else:
+        meaning = "so its count may yet grow" + f"; {option('until')} gives the day on which it really ends" * (
+            not stated
+        )
+    return replace(log, last_share=covered / length, ends_as_stated=stated).noting(
         f"the last {grid.unit}, from {start}, is incomplete: the log ends on {end}, after {covered} of its "
-        f"{length} days, so its count may yet grow"
+        f"{length} days, {meaning}"
     )

@@ -53,7 +53,8 @@ def read_reports(columns: Columns, dated_by: str) -> Log:
         f"read as a row for each bug ({sources}): {counted(len(module), 'bug')} in {counted(len(names), 'module')}, "
         f"counted over {counted(len(period) // len(names), grid.unit)} from {grid.start(period[0])}"
     )
-    return ending(replace(log, dates=grid.start(period), unit=grid.unit).noting(how, *notes, *more), grid, end)
+    log = replace(log, dates=grid.start(period), unit=grid.unit).noting(how, *notes, *more)
+    return ending(log, grid, end, until is not None)
 
 
 def _read(columns: Columns, dated_by: str) -> Table:

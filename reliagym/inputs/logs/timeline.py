@@ -10,7 +10,7 @@ from reliagym.inputs.logs.gaps import by_calendar, with_dated_gaps, with_numbere
 from reliagym.inputs.logs.log import Log, N, counted, differences, rises, steps_by_module
 from reliagym.inputs.logs.numbering import DAY_OF_YEAR, numbers_of, starts_again, unwound, without_year
 from reliagym.inputs.logs.options import LogOptions
-from reliagym.inputs.logs.periods import CALENDAR, last_day, summed, unclear_order
+from reliagym.inputs.logs.periods import CALENDAR, is_dense, last_day, summed, unclear_order
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
 from reliagym.inputs.tables.table import Column
 from reliagym.support.arrays import Floats, Ints
@@ -177,6 +177,7 @@ def _numbered(log: Log, timing: Timing, numbers: Floats) -> Log:
     # Past a new start, gaps can be counted only if the cycle's length is known and every module has passed it.
     restarted = np.unique(log.module[times != numbers])
     countable = not len(restarted) or (timing.unit != "day" and len(restarted) == len(log.names))
+    countable &= not timing.doubtful or is_dense(times)
     log, order = _sorted(log, times)
     if len(restarted):
         log = log.noting(f"the numbers in {show(timing.column.heading)} start again, and are counted on from there")

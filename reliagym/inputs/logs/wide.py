@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reliagym.inputs.logs.columns import CUMULATIVE, Columns
+from reliagym.inputs.logs.columns import BLANKS, CUMULATIVE, Columns, as_number
 from reliagym.inputs.logs.counts import efforts_of, finished, time_column, time_places, without_total_rows
 from reliagym.inputs.logs.log import Log, counted
 from reliagym.inputs.logs.timeline import Timing
@@ -21,7 +21,6 @@ from reliagym.support.errors import ProblemError, option
 _FEWEST_PERIODS = 3  # headings with a number or a month in them, to be taken for periods
 _NO_MODULE = re.compile(r"(.*_)?(fixed|closed|resolved)|tests?_(run|executed|cases)|severity|priority|unnamed_0|index")
 _RUNNING = re.compile(rf"[ _(\[-]*(?<![^\W_])({'|'.join(CUMULATIVE)})(?![^\W_])[.)\]]*", re.IGNORECASE)
-_EMPTY = ("", "-", "\u2013")
 
 
 def module_places(columns: Columns) -> list[int]:
@@ -46,12 +45,14 @@ def period_places(columns: Columns) -> list[int]:
 def read_by_module(columns: Columns, timed_by: str, places: list[int]) -> Log:
     """A row for each period, with the modules' counts at these places."""
     header, options = columns.header, columns.options
-    places = _without_total_columns(columns, places)
-    own = [place for place in places if not _RUNNING.search(header.cells[place])]  # as against running totals
-    keys = {f"found {place}": place for place in own or places}
-    names = _names(columns, own or places)
+    late = [place for place in columns.unknown if not header.sample(place)]  # a module may begin after the first rows
+    places = _without_total_columns(columns, sorted(places + late))
+    own = [place for place in places if place not in late and not _RUNNING.search(header.cells[place])]
+    keys = {f"found {place}": place for place in places if not own or not _RUNNING.search(header.cells[place])}
     effort = {"effort": columns.one("effort")} if "effort" in columns else {}
-    table = without_total_rows(read_columns(header, keys | time_places(columns, timed_by) | effort), list(keys))
+    table = read_columns(header, keys | time_places(columns, timed_by) | effort)
+    keys = {key: place for key, place in keys.items() if place not in late or _has_numbers(table.columns[key])}
+    names, table = _names(columns, [*keys.values()]), without_total_rows(table, list(keys))
     row, module, found = _filled_cells(table, list(keys))
     efforts = efforts_of(table.without(~np.isin(np.arange(len(table.rows)), row)), options)
     efforts = None if efforts is None else efforts[np.unique(row, return_inverse=True)[1]]
@@ -80,6 +81,10 @@ def read_by_period(columns: Columns, places: list[int]) -> Log:
     return finished(log, Timing(when, "period", options, bool(options.cumulative), shared=True), table)
 
 
+def _has_numbers(column: Column) -> bool:
+    return any(as_number(cell) is not None for cell in column.cells)
+
+
 def _without_total_columns(columns: Columns, places: list[int]) -> list[int]:
     cells = [columns.header.cells[place] for place in places]
     totals = named_as_totals(cells) | [cell.casefold() in ("all", "all modules") for cell in cells]
@@ -99,7 +104,7 @@ def _names(columns: Columns, places: list[int]) -> tuple[str, ...]:
 
 def _filled_cells(table: Table, keys: list[str]) -> tuple[Ints, Ints, Ints]:
     """The row, the column and the count of each cell that is not empty, row by row."""
-    filled = np.stack([~table.columns[key].where(_EMPTY.__contains__) for key in keys], axis=1)
+    filled = np.stack([~table.columns[key].where(BLANKS.__contains__) for key in keys], axis=1)
     counts = np.zeros(filled.shape, np.int64)
     for k, key in enumerate(keys):
         one = replace(table, columns={key: table.columns[key]}).without(~filled[:, k])
