@@ -14,6 +14,7 @@ import numpy as np
 import reliagym as rg
 from reliagym.agents.index.calibration import calibrated
 from reliagym.agents.rollout import rollout
+from reliagym.agents.stand_in import slow_to_ask
 from reliagym.support.arrays import Floats
 
 FIRST_SEED = 3_000  # no problem from here on was looked at while the policy was written
@@ -83,8 +84,8 @@ def stress_problem(shape: str, profile: str, seed: int = FIRST_SEED) -> rg.Probl
 
 def lead_over_rivals(problem: rg.Problem, episodes: int) -> tuple[str, float, float]:
     """The best other policy, how far the ranking's certainty equivalent is above its, and the error of that."""
-    # `myopic` asks for the worst profile after every outcome of every test, which a large ellipsoid takes hours over.
-    dear = problem.profile.kind == "ellipsoid" and len(problem.modules) > 12
+    # `myopic` asks for the worst profile after every outcome of every test, which a much cut ellipsoid takes too long over.
+    dear = slow_to_ask(problem.profile)
     policies = {name: rg.make_policy(name, problem) for name in RIVALS if not (dear and name == "myopic")}
     ours = rollout(problem, calibrated(problem), episodes, 0).scores
     leads = {name: ours - rollout(problem, policy, episodes, 0).scores for name, policy in policies.items()}

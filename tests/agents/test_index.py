@@ -10,11 +10,12 @@ from benchmarks.policies import lead_over_rivals, stress_problem
 from reliagym.agents.heuristics import Random
 from reliagym.agents.index import under_priors
 from reliagym.agents.index.calibration import break_even, calibrated
-from reliagym.agents.index.payoffs import fitted_payoff, quick_profile
+from reliagym.agents.index.payoffs import fitted_payoff
 from reliagym.agents.index.policy import Index
 from reliagym.agents.index.ranking import Ranking
 from reliagym.agents.myopic import FirstOrder, _Enumerated, myopic
 from reliagym.agents.rollout import rollout
+from reliagym.agents.stand_in import quick_profile
 from reliagym.envs.episodes import Episodes
 from reliagym.model.belief import posterior_mean
 from reliagym.model.state import State, first_stage

@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from reliagym.agents.index.break_even import BreakEven, Known
-from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, quick_profile, relaxed_payoff
+from reliagym.agents.index.payoffs import AnyPayoff, fitted_payoff, relaxed_payoff
 from reliagym.agents.index.ranking import MANY, Following, Ranking, Terms
 from reliagym.agents.index.under_priors import MOST_TABLED_COUNT, UnknownCounts, UnknownRates
 from reliagym.agents.rollout import Rollout, rollout
+from reliagym.agents.stand_in import quick_profile
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.oracle.bounds.relaxation import relax

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reliagym.model.problem import Problem
-from reliagym.model.profiles import Ellipsoid, Interval, Profile, Scenarios
+from reliagym.model.profiles import Interval, Profile
 from reliagym.oracle.bounds.levels import survey
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.stopping import Payoff
@@ -21,9 +21,6 @@ _NEUTRAL = 1e-6  # a risk aversion below this is the noise of a numerical deriva
 _LEVEL_SPREAD = 0.3  # over √modules: about how far the level moves from one episode to another
 _KNOTS = 15  # of a fitted curve, besides 0 and 1
 _FIT_CELLS = 10**6  # module reliabilities that a fit puts to the profile set
-_PROBES = 256  # of a set whose worst profile is dear
-_PROBE_SPREAD = 0.15  # about how far a module's final reliability varies
-_FEW_CUTS = 5  # shares of an ellipsoid that can be 0; with so few, many states share the work of each face
 
 
 @dataclass(frozen=True)
@@ -62,20 +59,6 @@ def relaxed_payoff(problem: Problem) -> Payoff:
     # The worst profile gives the modules below some level their upper share, and the rest their lower.
     gentle, blur = np.maximum(lower, _LEAST_SHARE * upper), _LEVEL_SPREAD / math.sqrt(len(upper))
     return replace(payoff, steep=upper, gentle=gentle, level=survey(problem)[0, 0], blur=blur)
-
-
-def quick_profile(problem: Problem) -> Profile:
-    """The profile set, or a sample of its worst profiles where finding one in every period would be slow.
-
-    That is so for an ellipsoid that the simplex cuts in many places: each share that is held at 0 is a step of its own.
-    """
-    profile, m = problem.profile, len(problem.modules)
-    if not isinstance(profile, Ellipsoid) or np.count_nonzero(profile.box[0] == 0) <= _FEW_CUTS:
-        return profile
-    noise = np.random.default_rng(0).normal(0, _PROBE_SPREAD, (_PROBES, m))
-    probes = np.vstack([relax(problem)[1].reliabilities + noise, 1 - np.eye(m)[:_PROBES]])
-    corners = profile.worst(probes.clip(0, 1))
-    return Scenarios(tuple(map(tuple, corners / corners.sum(axis=1, keepdims=True))))
 
 
 def fitted_payoff(profile: Profile, ends: Floats, aversion: float) -> Curves | None:

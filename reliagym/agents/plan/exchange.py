@@ -7,6 +7,7 @@ hypercube of quantiles, the same for every split, and a move is kept if that est
 import numpy as np
 
 from reliagym.agents.plan import laws
+from reliagym.agents.stand_in import slow_to_ask
 from reliagym.model.problem import Problem
 from reliagym.support.arrays import Floats, Ints
 
@@ -21,9 +22,10 @@ _ROUNDING = 1e-12  # a smaller gain is none
 
 def improved(problem: Problem, tests: Ints) -> Ints:
     """A split that is at least as good in the sample; the same one if the problem is too large for that."""
-    m, caps = len(tests), problem.most_tests()
-    too_large = m > _MOST_MODULES or laws.law_cells(problem, caps + 1) > _MOST_LAW_CELLS
-    if too_large or laws.aversion_of(problem) > _MOST_AVERSION or (caps + 1.0).sum() * _CELLS / m > _MOST_LAW_CELLS:
+    if len(tests) > _MOST_MODULES or laws.aversion_of(problem) > _MOST_AVERSION or slow_to_ask(problem.profile):
+        return tests
+    lengths = problem.most_tests() + 1
+    if max(laws.law_cells(problem, lengths), lengths.mean() * _CELLS) > _MOST_LAW_CELLS:
         return tests
     sample = _Sample(problem)
     for size in 2 ** np.arange(int(tests.max()).bit_length() + 1)[::-1]:
