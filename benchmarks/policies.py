@@ -84,7 +84,7 @@ def stress_problem(shape: str, profile: str, seed: int = FIRST_SEED) -> rg.Probl
 
 def lead_over_rivals(problem: rg.Problem, episodes: int) -> tuple[str, float, float]:
     """The best other policy, how far the ranking's certainty equivalent is above its, and the error of that."""
-    # `myopic` asks for the worst profile after every outcome of every test, which a much cut ellipsoid takes too long over.
+    # `myopic` asks for the worst profile after every outcome of every test: too often for a slow set.
     dear = slow_to_ask(problem.profile)
     policies = {name: rg.make_policy(name, problem) for name in RIVALS if not (dear and name == "myopic")}
     ours = rollout(problem, calibrated(problem), episodes, 0).scores
