@@ -107,7 +107,7 @@ def bound() -> Iterator[list[str]]:
     for case, options in CASES.items():
         for modules in (8, 12, 20, 50):
             problems = [rg.random_problem(modules, FIRST_SEED + k, **options) for k in range(4)]
-            scores = [rg.evaluate(problem, "index", episodes=8_000 // modules) for problem in problems]
+            scores = [rg.evaluate(problem, "index", episodes=24_000 // modules) for problem in problems]
             gaps, errors = np.array(
                 [np.array([s.regret, s.regret_stderr]) / (s.certainty_equivalent + s.regret) for s in scores]
             ).T
@@ -117,7 +117,7 @@ def bound() -> Iterator[list[str]]:
 def optimum() -> Iterator[list[str]]:
     yield ["case", "modules", "index, normalized: mean", "least", "the ranking alone: mean", "least"]
     for case, options in CASES.items():
-        for modules, count in ((3, 10), (4, 10), (5, 3)):
+        for modules, count in ((3, 8), (4, 6), (5, 2)):
             problems = [rg.random_problem(modules, FIRST_SEED + k, defects=(5, 30), **options) for k in range(count)]
             scores = np.array(
                 [[rg.evaluate(p, rule).normalized for rule in ("index", calibrated(p))] for p in problems]
@@ -130,7 +130,7 @@ def risk() -> Iterator[list[str]]:
     for gamma in (0.02, 0.01, 0.005):
         for modules in (4, 12):
             utility = {"kind": "exponential", "gamma": gamma}
-            problems = [rg.random_problem(modules, FIRST_SEED + k, utility=utility) for k in range(5)]
+            problems = [rg.random_problem(modules, FIRST_SEED + k, utility=utility) for k in range(3)]
             regrets = [rg.evaluate(problem, calibrated(problem), episodes=1000).regret for problem in problems]
             yield [str(gamma), str(modules), f"{np.mean(regrets):.5f}", f"{max(regrets):.5f}"]
 
