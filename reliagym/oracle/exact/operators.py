@@ -60,10 +60,3 @@ class Operators:
             places = (cells - counts * step)[:, None] + step * np.arange(n)
             parts = self.scale.times(grid.matrix(stage, i)[counts], chances[:, None])
             self.scale.add.at(target.reshape(-1), places.ravel(), parts.ravel())
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]
-    """Until its callers import `operators` from the backend."""
-    if name != "operators":
-        raise AttributeError(name)
-    return __import__("importlib").import_module("reliagym.oracle.exact.backend").operators
