@@ -1,7 +1,7 @@
 """The compiled loops. exact/tiled.py prepares their arguments, and exact/operators.py says what they compute.
 
-`sweep` applies banded matrices along neighbouring axes of a table. It copies one tile at a time into the cache, and
-for each axis forms the product in a buffer and merges that into the target. Each entry is summed in one fixed
+`sweep` applies banded matrices along neighbouring axes of a table. It takes one tile at a time into the cache,
+forms each axis's product in a buffer, and merges those into the target. Each entry is summed in one fixed
 order, so the result does not depend on the threads.
 
 No loop has a remainder. Of the blocks that cover a range, the partial one comes first and is computed whole; what
@@ -135,12 +135,19 @@ def _maximise(fresh: bool, products: _Products, at: int, target: Pointer, marks:
 @inline
 def _add(products: _Products, at: int, target: Pointer, count: int) -> None:
     for j in range(products.axes):
-        weight, new = (
-            products.factors[j],
-            simd.pointer(products.results, (j * products.step if j else products.start) + at),
-        )
+        weight = products.factors[j]
+        new = simd.pointer(products.results, (j * products.step if j else products.start) + at)
         for k in range(count):
             target[k] += weight * new[k]
+
+
+@inline
+def _pack(source: Pointer, step: int, packed: Pointer, runs: int, length: int, floor: float) -> None:
+    """Copy runs that begin `step` apart into one."""
+    for run in range(runs):
+        read, write = simd.pointer(source, run * step), simd.pointer(packed, run * length)
+        for k in range(length):
+            write[k] = read[k] if abs(read[k]) > floor else 0.0
 
 
 @announced_jit
@@ -168,10 +175,7 @@ def sweep(
         packed = simd.pointer(source, base)
         if run < size or floor or base + room > len(source):  # else it can be read where it lies
             packed = simd.pointer(buffers, 0)
-            for line in range(size // run):
-                read, write = simd.pointer(source, base + line * inner), simd.pointer(packed, line * run)
-                for k in range(run):
-                    write[k] = read[k] if abs(read[k]) > floor else 0.0
+            _pack(simd.pointer(source, base), inner, packed, size // run, run, floor)
 
         # The first axis takes the whole tile. The others take it a piece at a time, which is then merged at once.
         for start in range(0, size, piece * width):
