@@ -1,6 +1,6 @@
 """Make the reference results that ship with the package: `python -m benchmarks.reference`.
 
-It trains PPO, DQN and A2C on the suite at their defaults, about 45 minutes of CPU time, and resumes if it is stopped.
+It trains PPO, DQN and A2C on the suite at their defaults, about 35 minutes of CPU time, and resumes if it is stopped.
 """
 
 import argparse
