@@ -22,7 +22,7 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.progress import progress
 
 _EPISODES = (100, 10_000)  # the fewest and the most, by default
-_STEPS, _SLOW_STEPS, _SINGLE_STEPS = 3e6, 2e5, 4e4  # that take about a second, by the policy's way of playing
+_STEPS, _SLOW_STEPS, _SINGLE_STEPS = 1.5e6, 2e5, 4e4  # that take about a second, by the policy's way of playing
 
 Replay = Callable[[Tilt], Played]  # the same episodes, under another law
 

@@ -33,7 +33,7 @@ def _tilted(x: int, removal: float, u: float, after: Floats, mean: float, aversi
     return x
 
 
-@jit
+@inline
 def _removed(law: Law, cell: int, k: int, x: int) -> int:
     """What the module's test number k removes of x defects."""
     i = cell % len(law.fixes)

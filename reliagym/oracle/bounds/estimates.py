@@ -35,6 +35,11 @@ class Mean:
     def certainty_equivalent_stderr(self) -> float:
         return self._error * self.units[1]
 
+    def raised(self, errors: float) -> tuple[float, float]:
+        """The value and the certainty equivalent with this many errors added, to order by: values may all be 1."""
+        equivalent = self.certainty_equivalent + errors * self.certainty_equivalent_stderr
+        return self.value + errors * self.stderr, equivalent
+
     def allowing_for(self, error: float) -> "Mean":
         """With this further error in the certainty equivalent."""
         return replace(self, unseen=math.hypot(self.unseen, error / self.units[1]))

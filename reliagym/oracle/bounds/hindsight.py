@@ -28,6 +28,7 @@ _PATIENCE = 20  # times that, if the user names the episodes
 _FEWEST_EPISODES, _MOST_EPISODES = 50, 10_000  # that give an honest error, and by default
 _TUNED_MODULES, _TUNED_WORK = 64, 10**8  # with more modules tuning gains little, and with more work it is slow
 _PILOT_SEED, _PILOT_EPISODES = 2**70, 500  # a seed that nobody types
+_CAUTION = 2.5  # standard errors added to a pilot's bound, or a noisy penalty could win by its luck
 _TRIALS, _STRIDES = 16, 4  # about how many penalties are tried, and the most steps in one direction
 _BUCKETS = 2**13  # of load, on either side of the relaxed solution
 _RANGES = 256  # of levels in one episode; some twenty are usual
@@ -61,7 +62,7 @@ def _tuned(problem: Problem, adaptive: bool) -> Penalty:
     def trial(aversion: float, steps: Floats) -> _Trial:
         terms = penalties.usual_terms(problem, aversion, adaptive).moved(steps)
         penalty = penalties.of_stopping(hindsight.layout, terms, learning=True)
-        return _Trial(hindsight.mean(penalty, pilot, _PILOT_SEED).scaled_value, steps, penalty)
+        return _Trial(hindsight.mean(penalty, pilot, _PILOT_SEED).raised(_CAUTION), steps, penalty)
 
     with progress("Tuning the penalty", 1):
         best = min((trial(aversion, np.zeros(4)) for aversion in aversions), key=lambda one: one.bound)
@@ -80,7 +81,7 @@ def _tuned(problem: Problem, adaptive: bool) -> Penalty:
 
 
 class _Trial(NamedTuple):
-    bound: float
+    bound: tuple[float, float]
     steps: Floats
     penalty: Penalty
 

@@ -26,7 +26,7 @@ from reliagym.support.progress import progress
 BoundMethod = Literal["proven", "sampled"]
 
 _ROUNDING = 1e-12  # added, so that a bound that is tight does not round to below the optimum
-_CLEARLY = 2.0  # standard errors by which the sampled bound must be the tighter to be used
+_CLEARLY = 0.5  # standard errors by which the sampled bound must be the tighter to be used
 _STEEP, _STEEPEST = 5.0, 700.0  # aversions: below, a tangent is as good; above, exponentials overflow
 _GENTLER = 0.999  # so that a twin of an exponential utility lies clearly above it, away from where they touch
 _GRID = 2**16 + 1
@@ -82,7 +82,7 @@ def bound(
         problem: A problem, the name of a preset, or a file.
         method: "proven" is a Lagrangian relaxation, with no sampling. "sampled" is the mean of what a tester with
             hindsight could get, less her luck, which is several times closer for up to 100 modules. Where it is
-            not clearly the tighter, or the problem is too large for it, the proven bound is returned.
+            not the tighter, or the problem is too large for it, the proven bound is returned.
         episodes: The size of the sample. By default, as many as take about a second.
         seed: Names the sample. `evaluate` plays the same episodes with the same seed.
         adversary: "adaptive" picks the worst profile after seeing how testing ended, and "fixed" before it begins.
@@ -118,13 +118,7 @@ def ceiling(problem: Problem, adversary: str, episodes: int | None, seed: int) -
         advance()
         sampled = sampled_bound(problem, adversary == "adaptive", episodes, seed)
         by_twin = _by_twin(problem, adversary, episodes, seed)
-
-    def highest(one: Mean) -> float:
-        if isinstance(problem.utility, Exponential):  # whose values may all round to 1
-            return one.certainty_equivalent + _CLEARLY * one.certainty_equivalent_stderr
-        return one.value + _CLEARLY * one.stderr
-
-    return Ceiling(**vars(min(filter(None, [proven, sampled, by_twin]), key=highest)))
+    return Ceiling(**vars(min(filter(None, [proven, sampled, by_twin]), key=lambda one: one.raised(_CLEARLY))))
 
 
 def _by_twin(problem: Problem, adversary: str, episodes: int | None, seed: int) -> Mean | None:
