@@ -21,8 +21,17 @@ _RUNS = np.array([1, 2, 4, 8, 16, 48])  # lengths of a run of tests
 
 @dataclass(frozen=True)
 class NotKnowing:
-    informed: float  # the certainty equivalent of a tester who is told the truth at the start
-    cost: float  # that, less the certainty equivalent without
+    """What a tester loses by not knowing the counts and rates.
+
+    Attributes:
+        informed: The certainty equivalent of a tester who is told the truth at the start.
+        cost: That, less the certainty equivalent of one who is not.
+        exact: Whether both testers are optimal. If not, both follow one greedy rule, and are simulated.
+        stderr: The standard error of `cost`.
+    """
+
+    informed: float
+    cost: float
     exact: bool
     stderr: float = 0.0
 

@@ -36,6 +36,7 @@ RARE_OUTCOMES = (
 _STEEP = 0.75  # aversion × the widest that reliability can scatter; below it, losses are nearly normal
 _SKEWED = 25  # Cochran's rule: a normal error needs this many episodes for each unit of squared skewness
 _SURELY = 4.0  # standard errors that chance does not explain
+_GRID = np.linspace(0, 1, 4097)
 _SHARE_RIDGE = 0.3  # a move that is large for a control between 0 and 1
 _ROUNDING = 1e-10  # a luck below this may be only rounding, whose mean is not 0
 _LARGEST_EXPONENT = 30.0  # of a control that is a product, past which single episodes would swamp it
@@ -74,7 +75,7 @@ class _Estimator:
         self.second = np.arange(self.n) >= self.halves[0].stop
         start = self.layout.start
         self.controlled = self.n >= FEWEST_EPISODES and not self.problem.ended(start.period[0], start.budget[0])
-        self.regret_of_choice, self._one_defect = 0.0, one_defect(self.problem, sample.tests_by_module > 0)
+        self.choice_gap, self._one_defect = 0.0, one_defect(self.problem, sample.tests_by_module > 0)
         self.shares = self._mean_shares() if adaptive else self._fixed_shares()
         self.delivered = self._deliver(self.played)
         self.aversion, self.top = penalties.osculating(self.problem.utility, self._typical())
@@ -87,11 +88,13 @@ class _Estimator:
             best, reliable = self._pooled()
             reliable &= informed_choice and not self._impossible(best)
         # The profile from the other half is too kind and that from the same half too harsh, so the error spans both.
-        best = best.allowing_for(self.regret_of_choice / 2)
+        best = best.allowing_for(self.choice_gap / 2)
         mean = float(self._quiet(self.delivered, self._one_defect / self.n)[0].mean())
-        moments = mean, float(self.delivered.var())
+        variance = float(self.delivered.var())
         notes = () if reliable else (RARE_OUTCOMES,)
-        return Estimate(*vars(best).values(), *moments, reliable, notes, self.profile)
+        return Estimate(
+            **vars(best), mean=mean, variance=variance, reliable=reliable, notes=notes, profile=self.profile
+        )
 
     def _impossible(self, mean: Mean) -> bool:
         """A score above the proven bound shows that the sample missed rare losses."""
@@ -118,7 +121,7 @@ class _Estimator:
         kind, harsh = (
             halves[0].scale.certainty_equivalent(scaled_values_under(halves[k], shares[[k, 1 - k]])) for k in (0, 1)
         )
-        self.regret_of_choice = max(float(kind[0] - kind[1] + harsh[0] - harsh[1]) / 2, 0.0)
+        self.choice_gap = max(float(kind[0] - kind[1] + harsh[0] - harsh[1]) / 2, 0.0)
         self.profile = Point(tuple(shares.mean(axis=0)))
         return shares
 
@@ -204,7 +207,7 @@ class _Estimator:
     def _largest_rise(self) -> float:
         """Of the utility over one defect, near the sample; anywhere, if the sample shows it as flat."""
         utility, step, low, high = self.problem.utility, self._one_defect, self.delivered.min(), self.delivered.max()
-        r = np.linspace(*((low - step, high) if utility(low) < utility(high) else (0, 1)), 4097)
+        r = low - step + (high - low + step) * _GRID if utility(low) < utility(high) else _GRID
         return float((utility(np.clip(r + step, 0, 1)) - utility(np.clip(r, 0, 1))).max())
 
     def _losses(self, returns: Returns) -> Floats:

@@ -59,18 +59,20 @@ def test(law: Law, episodes: Ints, actions: Ints, left: Ints, tests: Ints, found
 
 
 @jit
-def walk(law: Law, defects: Ints, least: Ints, most: Ints, starts: Ints, left: Ints) -> None:
-    """Follow each path for `most` tests, but past `least` only while a defect is left."""
+def walk(law: Law, defects: Ints, least: Ints, most: Ints, starts: Ints, left: Ints) -> bool:
+    """Follow each path for `most` tests, but past `least` only while a defect is left. False if `left` is too short."""
     j = 0
     for cell in range(len(defects)):
         x, k, starts[cell] = defects[cell], 0, j
-        left[j] = x
-        while k < most[cell] and (x > 0 or k < least[cell]):
+        while j < len(left):
+            left[j] = x
+            if k == most[cell] or (x == 0 and k >= least[cell]):
+                break
             x -= _removed(law, cell, k, x) if x else 0
-            k += 1
-            left[j + k] = x
-        j += k + 1
+            j, k = j + 1, k + 1
+        j += 1
     starts[len(defects)] = j
+    return j <= len(left)
 
 
 @jit

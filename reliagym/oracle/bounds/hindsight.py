@@ -26,11 +26,12 @@ from reliagym.support.progress import progress
 _WORK = 10**7  # items of knapsacks, by default: about a second
 _PATIENCE = 20  # times that, if the user names the episodes
 _FEWEST_EPISODES, _MOST_EPISODES = 50, 10_000  # that give an honest error, and by default
-_TUNED_MODULES, _TUNED_WORK = 64, 10**8  # with more modules tuning gains little, and with more work it is slow
+_TUNED_MODULES = 64  # with more, tuning gains little
 _PILOT_SEED, _PILOT_EPISODES = 2**70, 500  # a seed that nobody types
 _CAUTION = 2.5  # standard errors added to a pilot's bound, or a noisy penalty could win by its luck
 _TRIALS, _STRIDES = 16, 4  # about how many penalties are tried, and the most steps in one direction
 _BUCKETS = 2**13  # of load, on either side of the relaxed solution
+_ARRAYS = 8  # that hold a number for each item
 _RANGES = 256  # of levels in one episode; some twenty are usual
 _FINENESS = 4  # buckets to a period's load, where a budget makes loads uneven
 _ALL_BUDGET = 1 - 1e-6  # a blend above this says that the horizon does not bind
@@ -55,7 +56,7 @@ def _tuned(problem: Problem, adaptive: bool) -> Penalty:
     aversions = [penalties.bearable(problem, problem.utility.aversion(0.5))] * hindsight.tilts
     aversions += [0.0] * bool(not hindsight.tilts or hindsight.learning.any())
     pilot = int(np.clip(_WORK / hindsight.work / _TRIALS, _FEWEST_EPISODES, _PILOT_EPISODES))
-    worth_tuning = len(hindsight.caps) <= _TUNED_MODULES and relax(problem)[0].work <= _TUNED_WORK
+    worth_tuning = len(hindsight.caps) <= _TUNED_MODULES and not relax(problem)[0].slow
     if len(aversions) == 1 and not worth_tuning:
         return penalties.usual(problem, aversions[0], adaptive, 0)[1]
 
@@ -112,7 +113,7 @@ class Hindsight:
         paths = Paths(self.layout, episodes, seed, Tilt([penalty]) if penalty.aversion else None)
         parts = []
         with progress("Sampling the bound", episodes) as advance:
-            for rows in batches(range(episodes), max(8 * self.items, (self.caps + 1).sum() / 16)):
+            for rows in batches(range(episodes), _ARRAYS * self.items):
                 parts.append(self._best(paths.walk(rows, penalty.blocks[:, 2], self.caps), penalty))
                 advance(len(parts[-1]))
         best = np.concatenate(parts)

@@ -24,12 +24,16 @@ from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.caching import remembered
 from reliagym.support.arrays import Floats, Ints
+from reliagym.support.progress import progress
 
 _RANGE = 200.0  # of exponents; one below it is raised, and one above it counts as infinite
+_FLAT = 1e-15  # a bend that rounding could make
+# Any levels, prices, β and t give a bound. These grids are fine near the best of each, and reach far enough.
 _SPACING = np.array([1, 2, 3, 4, 5.5, 7.5, 10, 14, 20, 30, 45, 70, 110, 170, 260, 400])
 
 
 @remembered(16)
+@progress("Finding the level of the worst profile", 1)
 def survey(problem: Problem) -> Floats:
     """Rows of a level, its best scarcity price, and the relaxed value of f there. The best level is first."""
     (relaxation, relaxed), (lower, upper) = relax(problem), problem.profile.box
@@ -41,13 +45,13 @@ def survey(problem: Problem) -> Floats:
         values = relaxation(Payoff(upper, lower, level), prices).sum(axis=0) + grid * relaxed.room
         k = int(np.clip(values.argmin(), 1, len(grid) - 2))
         before, value, after = values[k - 1 : k + 2]
-        slope, bend = (after - before) / 2, max(before - 2 * value + after, 1e-15)
+        slope, bend = (after - before) / 2, max(before - 2 * value + after, _FLAT)
         shift = np.clip(-slope / bend, -1, 1)  # to the foot of the parabola
         value += shift * (slope + bend * shift / 2) + level * (1 - upper.sum())
         return level, grid[k] * np.exp(shift * (steps[1] - steps[0])), value
 
     rows = [row(0.5)]
-    for halvings in range(2, 8 if relaxation.work < 10**8 else 4):
+    for halvings in range(2, 8 if not relaxation.slow else 4):
         rows += [row(rows[0][0] + sign / 2**halvings) for sign in (-1, 1)]
         rows.sort(key=lambda row: -row[2])
     return np.array(rows)
@@ -65,16 +69,18 @@ def level_bound(problem: Problem) -> float:
     moves = np.interp(levels, known[:, 0], known[:, 1]) - scarcity
     scarcities = (scarcity + moves[:, None] * np.array([0.0, 0.5, 1.0]))[..., None]
     betas = m * 1.5 * 3.0 ** np.arange(6)
-    scaled_values = scarcities * relaxed.room + levels[:, None, None] * (1 - problem.profile.box[1].sum()) + 0 * betas
-    for modules in stopping.batches(problem.defects + 1, scaled_values.size):
-        scaled_values += _hedged(problem, modules, levels, scarcities, betas)
+    sums = scarcities * relaxed.room + levels[:, None, None] * (1 - problem.profile.box[1].sum()) + 0 * betas
+    with progress("Bounding by levels", m) as advance:
+        for modules in stopping.batches(problem.defects + 1, sums.size):
+            sums += _hedged(problem, modules, levels, scarcities, betas)
+            advance(len(modules))
 
-    low, high = scaled_values.min(axis=(1, 2)).max() + np.array([-0.02, 0.1])
+    low, high = sums.min(axis=(1, 2)).max() + np.array([-0.02, 0.1])
     if not np.isfinite(low):
         return np.inf
     for _ in range(4):
         t = np.linspace(low, high, 33)
-        terms = np.exp(np.minimum(betas * (scaled_values - t[:, None, None, None]) - 1, _RANGE)) / betas
+        terms = np.exp(np.minimum(betas * (sums - t[:, None, None, None]) - 1, _RANGE)) / betas
         values = t + terms.min(axis=(2, 3)).sum(axis=1)
         k = int(values.argmin())
         low, high = t[max(k - 1, 0)], t[min(k + 1, 32)]
@@ -106,7 +112,7 @@ def _hedged(problem: Problem, modules: Ints, levels: Floats, scarcities: Floats,
         onward = (kernel[:, x, None, :x] @ values[:, :x].reshape(len(r), x, growth[0].size)).reshape(growth.shape)
         staying = kernel[:, x, x, None, None, None] * growth
         # Where a test cannot remove anything, `staying` is at most 1 and nothing lies onward.
-        onward = np.where(staying <= 1, growth * onward / np.maximum(1 - staying, 1e-100), np.inf)
+        onward = np.where(staying <= 1, growth * onward / np.maximum(1 - staying, np.exp(-_RANGE)), np.inf)
         values[:, x] = np.clip(onward, values[:, x], np.exp(_RANGE))
         endless |= (np.maximum(values[:, x], growth) >= np.exp(_RANGE - 1)) & (x <= defects)[:, None, None, None]
     start = np.arange(len(r)), defects

@@ -98,18 +98,20 @@ class Paths:
     def law(self, rows: slice) -> Law:
         layout, problem, arms = self.layout, self.problem, self.arms[rows].ravel()
         shifts = self._chosen[rows].ravel().astype(np.int64) * layout.columns
-        cells = layout.rates[arms], np.where(layout.rows[arms] < 0, -1, layout.rows[arms] + shifts)
+        columns = np.where(layout.rows[arms] < 0, -1, layout.rows[arms] + shifts)
+        first = rows.start * len(layout.sizes)
         tilt = self._aversion, self._values, self._means, log_factorials(MOST_DEFECTS)
-        return Law(self._key, rows.start * len(layout.sizes), problem.horizon, problem.fixes, *cells, *tilt)
+        return Law(self._key, first, problem.horizon, problem.fixes, layout.rates[arms], columns, *tilt)
 
     def walk(self, rows: slice, least: Ints, most: Ints) -> Trails:
         """The paths of these episodes for `most` tests of each module, but past `least` only while a defect is left."""
         from reliagym.oracle.bounds import draws
 
         defects, least, most = (x.flatten() for x in np.broadcast_arrays(self.defects[rows], least, most))
-        starts, left = np.empty(len(most) + 1, np.int64), np.empty(most.sum() + len(most), np.int32)
+        law, starts, size = self.law(rows), np.empty(len(most) + 1, np.int64), min(most.sum() + len(most), 2 * _ENTRIES)
         with np.errstate(over="ignore"):  # the hash wraps around, which NumPy reports where nothing is compiled
-            draws.walk(self.law(rows), defects, least, most, starts, left)
+            while not draws.walk(law, defects, least, most, starts, left := np.empty(size, np.int32)):
+                size *= 2
         return self.layout.trails(starts, left[: starts[-1]], self.arms[rows].ravel())
 
 

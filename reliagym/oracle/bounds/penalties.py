@@ -28,7 +28,6 @@ from reliagym.support.arrays import Floats, Ints, log
 
 _MOST_ENTRIES, _MOST_WORK = 2**21, 2 * 10**8  # of the layers of one penalty: in its tables, and in kernel entries
 _LAYER_WORK = 20_000  # what the calls for a layer cost, however small it is
-_LARGEST_EXPONENT = 600.0  # past this, chances that underflow would count
 _CURVATURE_STEP = 0.01  # of the difference that stands for U″
 _FAIR_STEPS = np.array([0.2, 0.06, 0.7, 1.0])  # the level's is in reliability, and the others are logarithms
 _DEARER = np.array([1.0, 1.0, 0.0, 0.0])  # the way in which good terms most often differ from the proven bound's
@@ -226,5 +225,5 @@ def osculating(utility: Utility, r: float) -> tuple[float, float]:
 
 
 def bearable(problem: Problem, aversion: float) -> float:
-    """This aversion, or the most that a tilt can have."""
-    return min(aversion, _LARGEST_EXPONENT / problem.profile.box[1].max())
+    """This aversion, or the most that a tilt can have before chances that underflow would count."""
+    return min(aversion, stopping.LARGEST_EXPONENT / problem.profile.box[1].max())

@@ -10,15 +10,23 @@ W is convex, so the chords of a table lie above it: the inequality holds whereve
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
-from reliagym.model.utilities import Linear, Utility
-from reliagym.support.arrays import Floats
+from reliagym.model.utilities import Linear, Numbers, Utility
+from reliagym.support.arrays import TINY, Floats
 
+NO_SHARE = 1e-100  # stands for a share of 0 in a divisor, and leaves room to square the result
+PROHIBITIVE = 2.0  # a price that no test is worth, since reliability is at most 1
+
+_DISTINCT = 1e-11  # of a value: the slope between closer prices would be rounding
+_NO_TESTS = 1e-9  # expected tests that count as none
+_ALMOST_ALL = 1 - 1e-12  # the budget's largest part in a blend, so that a free test still has a load
+_ENVELOPE_POINTS = 4097
+# The searches below only set how tight the bound is, so their lengths weigh that against time.
 _ROUNDS = 200
 _STEPS = np.linspace(0, 1, 129)
 
@@ -30,9 +38,9 @@ class Frontier:
         self.prices, self.values = prices, values
         # A chord's slope is the expected number of tests, so each price buys a further lot of them.
         widths = -np.diff(prices)
-        slopes = np.diff(values) / np.where(widths > 1e-11 * values[:, 1:] + 1e-300, widths, np.inf)
+        slopes = np.diff(values) / np.where(widths > _DISTINCT * values[:, 1:] + TINY, widths, np.inf)
         lots = np.diff(np.maximum.accumulate(np.maximum(slopes, 0), axis=1), prepend=0)
-        self.owners, columns = np.nonzero(lots > 1e-9)
+        self.owners, columns = np.nonzero(lots > _NO_TESTS)
         self.lots, self.yields = lots[self.owners, columns], prices[self.owners, columns]
         # The expected reliability when every lot above a price is bought.
         self.reached = values[:, :1] + np.pad(np.cumsum(lots * prices[:, :-1], axis=1), [(0, 0), (1, 0)])
@@ -42,7 +50,7 @@ class Frontier:
         rows = np.arange(len(price))
         low = np.clip((self.prices > price[:, None]).sum(axis=1), 1, self.prices.shape[1] - 1)
         dear, cheap = self.prices[rows, low - 1], self.prices[rows, low]
-        share = np.minimum(price - cheap, dear - cheap) / np.maximum(dear - cheap, 1e-300)
+        share = np.minimum(price - cheap, dear - cheap) / np.maximum(dear - cheap, TINY)
         return self.values[rows, low] * (1 - share) + self.values[rows, low - 1] * share
 
     def merged(self, prices: Floats, values: Floats) -> "Frontier":
@@ -55,7 +63,7 @@ class Envelope(Utility):
     """A concave function above a utility that is only known to increase."""
 
     def __init__(self, utility: Utility) -> None:
-        grid = np.linspace(0, 1, 4097)
+        grid = np.linspace(0, 1, _ENVELOPE_POINTS)
         hull: list[tuple[float, float]] = []
         for r, u in zip(grid.tolist(), utility(np.append(grid[1:], 1.0)).tolist(), strict=True):
             while len(hull) > 1:
@@ -66,8 +74,8 @@ class Envelope(Utility):
             hull.append((r, u))
         self._corners = np.array(hull).T
 
-    def __call__(self, r: Any) -> Any:
-        return np.interp(r, self._corners[0], self._corners[1])
+    def __call__(self, r: Numbers) -> Numbers:
+        return cast(Numbers, np.interp(r, self._corners[0], self._corners[1]))
 
 
 def concave_cover(utility: Utility) -> Utility:
@@ -96,7 +104,7 @@ class DualPoint:
     @property
     def per_reliability(self) -> Floats:
         """The argument of each W."""
-        return self.per_test / np.maximum(self.profile, 1e-100)
+        return self.per_test / np.maximum(self.profile, NO_SHARE)
 
 
 class Market:
@@ -105,10 +113,10 @@ class Market:
     def __init__(self, problem: Problem, frontier: Frontier) -> None:
         self.problem, self.frontier = problem, frontier
         self.utility = concave_cover(problem.utility)
-        budget = (problem.budget or 0) // problem.cost_step * problem.cost_step
+        budget = problem.first_budget // problem.cost_step * problem.cost_step
         # Money is counted in periods, so that the whole budget is one horizon.
-        scale = 0.0 if problem.budget is None else problem.horizon / max(budget, 1)
-        self.costs, self.budget = problem.costs * scale, budget * scale
+        scale = problem.horizon / max(budget, 1)
+        self.costs, self.budget = problem.charges * scale, budget * scale
 
     def search(self) -> DualPoint:
         """The best profile and prices."""
@@ -140,10 +148,10 @@ class Market:
             price = point.delay + point.load * (max(merits[order[last]], 0) if last < len(order) else 0)
             # A module that ends at the level has the share that makes its lot there just worth the price.
             lot = (frontier.reached < level).sum(axis=1) - 1
-            share = (price + 1e-200) / np.maximum(frontier.prices[rows, lot], 1e-250)
+            share = (price + NO_SHARE**2) / np.maximum(frontier.prices[rows, lot], NO_SHARE**2.5)  # 0 / 0 is large
             p = np.where(lot < 0, lower, np.clip(share, lower, upper))
             low, high, short, ample = (level, high, p, ample) if p.sum() < 1 else (low, level, short, p)
-        return short + (ample - short) * np.clip((1 - short.sum()) / max((ample - short).sum(), 1e-300), 0, 1)
+        return short + (ample - short) * np.clip((1 - short.sum()) / max((ample - short).sum(), TINY), 0, 1)
 
     def _descend(self, point: DualPoint) -> DualPoint:
         """Frank and Wolfe's method, whose linear step is the worst profile."""
@@ -164,18 +172,18 @@ class Market:
             return self._share(p, cost, steps)
 
         def at(level: float) -> tuple[DualPoint, float]:
-            point = self._share(p, min(cost / max(self.utility.slope(level), 1e-300), 2.0), min(steps, 16))
+            point = self._share(p, min(cost / max(self.utility.slope(level), TINY), PROHIBITIVE), min(steps, 16))
             return point, float(p @ point.reliabilities) - level
 
         return _bisect(at, min(steps, 24))
 
     def _share(self, p: Floats, delay: float, steps: int) -> DualPoint:
         def at(blend: float) -> tuple[DualPoint, float]:
-            point = self.clear(p, delay, blend * (1 - 1e-12))
+            point = self.clear(p, delay, blend * _ALMOST_ALL)
             overspent = float(point.tests @ self.costs) - self.budget
             return point, max(overspent, 0) - max(point.tests.sum() - self.problem.horizon, 0)
 
-        return self.clear(p, delay, 0.0) if self.problem.budget is None else _bisect(at, steps)
+        return _bisect(at, steps)
 
     def clear(self, p: Floats, delay: float, blend: float) -> DualPoint:
         """The price at which the tests bought just meet one blend of the two limits."""
@@ -194,8 +202,8 @@ class Market:
         tests = np.bincount(frontier.owners[order], bought, m).astype(float)
         gains = np.bincount(frontier.owners[order], bought * frontier.yields[order], m)
 
-        scaled_value = float(p @ frontier((delay + scarcity * load) / np.maximum(p, 1e-100)))
-        base, slope = scaled_value + scarcity * blend * self.budget, delay + scarcity * (1 - blend)
+        relaxed = float(p @ frontier((delay + scarcity * load) / np.maximum(p, NO_SHARE)))
+        base, slope = relaxed + scarcity * blend * self.budget, delay + scarcity * (1 - blend)
         ceiling = float(base + slope * horizon)
         value = best_release(self.problem, self.utility, base, slope) if self.problem.delay_cost else ceiling
         reliabilities = frontier.values[:, 0] + gains
@@ -223,7 +231,7 @@ def _bisect(at: Callable[[float], tuple[DualPoint, float]], steps: int) -> DualP
     points = []
     for end, sign in ((low, 1), (high, -1)):
         point, excess = at(end)
-        if sign * excess <= 1e-9:
+        if sign * excess <= _NO_TESTS:
             return point
         points.append(point)
     for _ in range(steps):

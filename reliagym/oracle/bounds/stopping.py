@@ -9,7 +9,6 @@ With an aversion a > 0, E stands for the certainty equivalent −log E exp(−a 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,10 @@ from reliagym.model.reliability import module_reliability
 from reliagym.support.arrays import Floats, Ints, log, log_sum_exp
 
 _BATCH_CELLS = 2**17  # of one array of values, so that it stays in the cache
+_ALIKE, _SPARE = 0.7, 8  # a module joins a batch if its size, with this many to spare, is that share of the largest
+_NEVER = 1e-200  # a chance of removing anything that counts as none, and still leaves room to divide by it
+_DECADES = 4.1  # exp(−sinh of this) is 1e-13
+LARGEST_EXPONENT = 600.0  # whose exponential, either way, still leaves float64 room for sums and products
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Payoff:
     blur: float = 0.0  # the slope changes gradually, from this far below the level to this far above
     aversion: float = 0.0
 
-    def __call__(self, modules: Any, r: Floats) -> Floats:
+    def __call__(self, modules: Ints | int, r: Floats) -> Floats:
         """g, with the modules along the first axis of r."""
         steep, gentle = self.steep[modules, None], self.gentle[modules, None]
         above = np.maximum(r - self.level, 0)
@@ -47,14 +50,14 @@ def expect(kernel: Floats, values: Floats, aversion: float) -> Floats:
     reach = aversion * values.max()
     if reach < 1:
         return -np.log1p(kernel @ np.expm1(-aversion * values)) / aversion
-    if reach < 600:
+    if reach < LARGEST_EXPONENT:
         return -log(kernel @ np.exp(-aversion * values)) / aversion
     return expect_in_logs(log(kernel), values, aversion)
 
 
 def expect_in_logs(logs: Floats, values: Floats, aversion: float) -> Floats:
     """`expect` from the kernel's logarithm, for chances and utilities that underflow."""
-    if aversion * values.max() < 600:
+    if aversion * values.max() < LARGEST_EXPONENT:
         return expect(np.exp(logs), values, aversion)
     scaled = aversion * values
     rows = [log_sum_exp(logs[..., x, :, None] - scaled, axis=-2) for x in range(logs.shape[-2])]
@@ -68,7 +71,7 @@ def batches(sizes: Ints, prices: int) -> Iterator[Ints]:
         size = int(sizes[order[0]])
         count = max(1, _BATCH_CELLS // (size * max(prices, size // 4)))
         group = order[:count]
-        group = group[sizes[group] + 8 >= 0.7 * size]
+        group = group[sizes[group] + _SPARE >= _ALIKE * size]
         yield group
         order = order[len(group) :]
 
@@ -91,12 +94,12 @@ def endless(kernel: Floats, payoff: Floats, prices: Floats, aversion: float) -> 
     """
     values = np.repeat(payoff[..., None], prices.shape[1], axis=2)
     edges = np.repeat(-prices[:, None], payoff.shape[1], axis=1)
-    growth = np.expm1(np.minimum(aversion * prices, 700))
+    growth = np.expm1(np.minimum(aversion * prices, LARGEST_EXPONENT))
     for x in range(1, payoff.shape[1]):
         stop, stay = payoff[:, x, None], kernel[:, x, x, None]
         leave = kernel[:, x, :x].sum(axis=1, keepdims=True)
-        stuck = leave < 1e-200
-        leave[stuck] = 1e-200
+        stuck = leave < _NEVER
+        leave[stuck] = _NEVER
         after = expect(np.where(stuck, 1 / x, kernel[:, x, :x] / leave)[:, None], values[:, :x], aversion)
         if aversion:
             with np.errstate(divide="ignore", over="ignore"):
@@ -141,4 +144,4 @@ class Learning:
 
 def price_grid(top: Floats, size: int) -> Floats:
     """(modules, size): prices falling from `top` to 0, closely at first and then through 13 decades."""
-    return top[:, None] * np.append(np.exp(-np.sinh(np.linspace(0, 4.1, size - 1))), 0.0)
+    return top[:, None] * np.append(np.exp(-np.sinh(np.linspace(0, _DECADES, size - 1))), 0.0)

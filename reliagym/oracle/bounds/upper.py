@@ -140,6 +140,7 @@ def _by_twin(problem: Problem, adversary: str, episodes: int | None, seed: int) 
 
 
 @remembered(64)
+@progress("Bounding the optimum", 1)
 def proven_bound(problem: Problem, adaptive: bool) -> Ceiling:
     utility, (relaxation, point) = problem.utility, relax(problem)
     cover, sure, hurried = concave_cover(utility), point.ceiling, point.value
