@@ -41,7 +41,9 @@ def history_of(problem: Problem, log: Log, mark: Mark | None) -> History:
             f"skipped the {old.sum():,} rows of {log.path} that the problem was fitted to, "
             f"which leaves {(~old).sum():,}"
         )
-    log = _in_terms_of(problem, _in_tests(log, old, mark, notes), ~old)
+    elif mark is not None and len(log.found) >= mark.rows:
+        notes.append(f"warning: {log.path} does not begin with the rows that were fitted, so all its rows count as new")
+    log = _in_terms_of(problem, _in_tests(log, old, mark, notes), _new_rows(log, old, notes))
     logged, finds = finds_of(log).where(np.ones(len(log.found), bool))
     level = [problem.names[i] for i in logged[doubts.not_falling(finds, FEWEST_FINDS)]] if len(logged) else []
     log = _in_whole_tests(log)
@@ -62,6 +64,22 @@ def history_of(problem: Problem, log: Log, mark: Mark | None) -> History:
     kept = slice(None if problem.hidden else 0)
     parts = (problem.defects - found, len(log.module), budget, tests[kept], exposure[kept])
     return History(State(*(np.array([part]) for part in parts)), notes, level)
+
+
+def _new_rows(log: Log, old: Bools, notes: list[str]) -> Bools:
+    """The rows that are tests of the problem. One that was never run would pass for good news."""
+    if log.is_cut_to_fit and not old.all():
+        raise ProblemError(
+            f"{log.path} has failure times, so say how long one test of the problem is, with {option('period')}. "
+            "If it is the log that was fitted, with more failures, fit again"
+        )
+    if not log.may_be_tests or old.any() or log.rows.all():
+        return ~old
+    notes.append(
+        f"the rows of {log.path} are taken as the tests that were run, without those filled in. "
+        f"If every module was tested in every period, give {option('period')}"
+    )
+    return log.rows > 0
 
 
 def _first(rows: Bools) -> int | None:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from reliagym.inputs.tables.cells import label
 from reliagym.inputs.tables.header import Layout
 from reliagym.inputs.tables.reader import read_table
-from reliagym.inputs.tables.table import Table
+from reliagym.inputs.tables.table import Column, Table
 from reliagym.inputs.tables.text import note
 from reliagym.inputs.tables.totals import without_totals
 from reliagym.inputs.usage import as_limits, as_shares
@@ -50,10 +51,18 @@ def read_modules(path: str) -> dict[str, object]:
         columns["fix"] = table.numbers("fix", 1)
     if "cost" in table.columns:
         columns["cost"] = table.counts("cost", limits.MONEY).tolist()
-    if "trigger" in table.columns:
+    if "trigger" in table.columns and _holds_words(table.columns["trigger"]):
+        note(table.path, f"column {show(table.columns['trigger'].heading)} is ignored, since it holds words")
+    elif "trigger" in table.columns:
         columns["trigger"] = _triggers(table)
     modules = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return {"modules": modules, "profile": _profile(table)}
+
+
+def _holds_words(column: Column) -> bool:
+    """A column with no digit in it describes what sets a defect off, and gives no chance."""
+    texts = "".join(map(label, column.cells))
+    return bool(texts) and not any(map(str.isdigit, texts))
 
 
 def _triggers(table: Table) -> list[float | None]:

@@ -198,6 +198,31 @@ def test_a_later_export_is_cut_by_its_dates_even_if_old_counts_changed(table):
         advise(problem, export([20, 9, 5, 2, 1, 1]), period="day")
 
 
+def test_days_between_dated_tests_are_not_taken_for_tests(tmp_path):
+    problem = fit({"a": [30, 14, 8, 3, 2, 1], "b": [20, 11, 6, 2, 1, 1]}).problem(horizon=8)
+    rows = "module,found\n2025-03-31,a,1\n2025-04-07,a,1\n2025-04-07,b,1\n2025-04-21,a,1\n"
+    (tests := tmp_path / "tests.csv").write_text(f"date,{rows}")
+    (weeks := tmp_path / "weeks.csv").write_text(f"week,{rows}")
+    assert advise(problem, tests).mean == advise(problem, {"a": [1, 1, 1], "b": [1]}).mean
+    assert advise(problem, weeks).periods_left == advise(problem, tests, period="week").periods_left == 0
+
+
+def test_more_failure_times_are_not_taken_for_all_new_tests(tmp_path):
+    times = "FT\n1\n2\n4\n7\n11\n18\n30\n"
+    (path := tmp_path / "times.csv").write_text(times)
+    problem = fit(path).problem(horizon=30)
+    assert advise(problem, path).periods_left == 30
+    path.write_text(f"{times}36\n")
+    with pytest.raises(ProblemError, match="how long one test of the problem is"):
+        advise(problem, path)
+    assert advise(problem, path, period=3).periods_left == 28
+
+
+def test_a_log_as_long_as_the_fitted_one_is_questioned():
+    problem = fit({"a": [3, 1, 1]}).problem(horizon=5)
+    assert "all its rows count as new" in " ".join(advise(problem, {"a": [0, 1, 0]}).notes)
+
+
 def test_efforts_since_the_fit_count_in_tests_of_the_average_effort_fitted(table):
     rows, header = ["a,20,8", "a,12,12", "a,4,10", "a,1,10"], "module,found,effort"
     problem = fit(table(*rows, header=header)).problem(horizon=5)

@@ -224,6 +224,7 @@ def test_json_as_trackers_write_it(read):
         ("week,a,a cum | 1,9,9 | 2,5,14", {}, {"a": [9, 5]}),
         ("week,Bugs (a),Bugs (b) | 1,9,1 | 2,4,3", {}, {"Bugs (a)": [9, 4], "Bugs (b)": [1, 3]}),
         ("week,a,b | 1,6,3 | 2,4,- | 3,1,", {}, {"a": [6, 4, 1], "b": [3, 0, 0]}),
+        ("week,remarks,Total | 1,,7", {}, {"Total": [7]}),
         ("module,Jan,Dec,Nov | a,1,3,5", {}, {"a": [5, 3, 1]}),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",
@@ -454,6 +455,7 @@ def test_a_mangled_export_gives_a_log_or_a_problem_error(read, content, options)
 @given(st.data(), ANY_OPTIONS)
 def test_any_columns_give_a_log_or_a_problem_error(read, data, options):
     headings = "module,found,CFC,removed,effort,date,week,T,time,FT,IF,Created,id,Type,Labels,run,a,W1,W2,W3"
+    headings += ",year,month,days,severity,fault,cum hours,total found"
     header = data.draw(st.lists(st.sampled_from(headings.split(",")), min_size=1, max_size=4))
     kinds = [
         ["0", "1", "2", "7"],

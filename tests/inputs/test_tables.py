@@ -362,3 +362,9 @@ def test_the_stored_samples():
     folder = Path(__file__).parents[1] / "data/formats"
     assert rg.load_problem(folder / "modules.csv", horizon=5) == PROBLEM
     assert rg.load_problem(folder / "modules.xlsx", horizon=5) == PROBLEM
+
+
+def test_a_column_of_words_headed_trigger_is_no_chance(file):
+    with pytest.warns(rg.InputNote, match="'trigger' is ignored"):
+        problem = rg.load_problem(file("name,defects,detection,usage,trigger\na,3,0.1,1,login", "m.csv"), horizon=1)
+    assert problem.triggers.tolist() == [0.1]

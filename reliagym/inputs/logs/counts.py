@@ -75,15 +75,15 @@ def finished(log: Log, timing: Timing, table: Table) -> Log:
     log = in_time(log, timing)
     if timing.options.cumulative is None and timing.cumulative is False and _keeps_rising(log.module, log.found):
         log = log.noting(f"the counts never fall: if they are running totals, say {option('cumulative', True)}")
-    if not heading or log.effort is None or not len(log.effort):
+    if not heading or (effort := log.effort) is None or not len(effort):
         return log
-    if np.ptp(log.effort) > 0 or timing.options.effort_column:
+    if np.ptp(effort) > 0 or timing.options.effort_column:
         log = log.noting(f"each row's effort is taken from {show(heading)}, so detection is per unit of that")
-        if not timing.cumulative_effort and _keeps_rising(log.module, log.effort):
+        if not timing.cumulative_effort and _keeps_rising(log.module, effort):
             log = log.noting("the effort never falls: if it is a running total, head it 'cumulative effort'")
         return log
-    if log.effort[0] != 1:
-        log = log.noting(f"the effort in {show(heading)} is {log.effort[0]:g} in every row, so detection is per row")
+    if effort[0] != 1:
+        log = log.noting(f"the effort in {show(heading)} is {effort[0]:g} in every row, so detection is per row")
     return replace(log, effort=None)
 
 

@@ -32,7 +32,7 @@ def read_failures(columns: Columns, timed_by: str) -> Log:
     end = _end(table.path, times, columns.options.until)
     length, efforts = _periods(table.path, columns.options.period, end, len(times))
     period = np.clip(np.ceil(times / length - _ON_THE_EDGE) - 1, 0, len(efforts) - 1).astype(np.int64)
-    log = Log(table.path, names, module, ones, None, 0 * ones, unit="period")
+    log = Log(table.path, names, module, ones, None, 0 * ones, unit="period", is_cut_to_fit=not columns.options.period)
     log, period = summed(log, period, first=np.zeros(len(names), np.int64), last=len(efforts) - 1)
     what = "times between failures" if timed_by == "failure_gap" else "times since the start"
     log = replace(log, effort=None if efforts[-1] == 1 else efforts[period]).noting(

@@ -28,6 +28,8 @@ class Log:
         unit: What a row stands for, as a noun whose plural ends in s: "test", "day", "week", "month", "period".
         last_share: The share of the last period that the file is known to cover. Under 1, its count may yet grow.
         ends_as_stated: Whether the user gave the last day, so that `last_share` is exact and not just a least share.
+        may_be_tests: Whether the dates may be those of single tests, since nothing calls them weeks or the like.
+        is_cut_to_fit: Whether failure times were cut into periods whose length depends on the file's last failure.
         notes: How the file was read. Each has also been given as an `InputNote`.
     """
 
@@ -42,6 +44,8 @@ class Log:
     unit: str = "test"
     last_share: float = 1.0
     ends_as_stated: bool = False
+    may_be_tests: bool = False
+    is_cut_to_fit: bool = False
     notes: tuple[str, ...] = ()
 
     def take(self, rows: Ints | Bools) -> "Log":

@@ -134,7 +134,8 @@ def _dated(log: Log, timing: Timing, moments: Dates) -> Log:
         return log
     if timing.options.period:
         return by_calendar(log, timing.options.period, until)
-    return with_dated_gaps(log, until, timing.unit)
+    may_be_tests = not timing.shared and timing.unit in ("", "day")
+    return with_dated_gaps(replace(log, may_be_tests=may_be_tests), until, timing.unit)
 
 
 def _yearless(log: Log, timing: Timing, numbers: Floats, unit: str) -> Log:

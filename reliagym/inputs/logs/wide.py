@@ -46,7 +46,7 @@ def read_by_module(columns: Columns, timed_by: str, places: list[int]) -> Log:
     """A row for each period, with the modules' counts at these places."""
     header, options = columns.header, columns.options
     late = [place for place in columns.unknown if not header.sample(place)]  # a module may begin after the first rows
-    places = _without_total_columns(columns, sorted(places + late))
+    places = sorted((_without_total_columns(columns, places) or places) + _without_total_columns(columns, late))
     own = [place for place in places if place not in late and not _RUNNING.search(header.cells[place])]
     keys = {f"found {place}": place for place in places if not own or not _RUNNING.search(header.cells[place])}
     effort = {"effort": columns.one("effort")} if "effort" in columns else {}
@@ -87,8 +87,8 @@ def _has_numbers(column: Column) -> bool:
 
 def _without_total_columns(columns: Columns, places: list[int]) -> list[int]:
     cells = [columns.header.cells[place] for place in places]
-    totals = named_as_totals(cells) | [cell.casefold() in ("all", "all modules") for cell in cells]
-    return [place for place, total in zip(places, totals, strict=True) if not total] or places
+    totals = named_as_totals(["total" if cell.casefold() in ("all", "all modules") else cell for cell in cells])
+    return [place for place, total in zip(places, totals, strict=True) if not total]
 
 
 def _names(columns: Columns, places: list[int]) -> tuple[str, ...]:
