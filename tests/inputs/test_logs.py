@@ -336,6 +336,16 @@ def test_the_peers_samples():
     assert export("failure-times.csv").found.tolist() == np.histogram(times, 20, (0, times[-1]))[0].tolist()
 
 
+def test_a_merged_week_is_shared_but_merged_finds_are_not(read):
+    rows = [["week", "module", "found"], [2, "a", 1], [None, "b", 2], [1, "a", 5], [1, "b", 3]]
+    assert finds(read(workbook(rows, change=lambda book: book.active.merge_cells("A2:A3")))) == {
+        "a": [5, 1],
+        "b": [3, 2],
+    }
+    with pytest.raises(rg.ProblemError, match=r"row 5, column 'found'.*would count twice"):
+        read(workbook(rows, change=lambda book: book.active.merge_cells("C4:C5")))
+
+
 def test_workbooks(read):
     def name(book):
         for sheet, title in zip(book.worksheets, ["About", "SYS1", "J1"], strict=True):

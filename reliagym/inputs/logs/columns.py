@@ -164,7 +164,7 @@ class Columns:
 def as_number(cell: Cell) -> float | None:
     if isinstance(cell, str):
         return float(cell) if cell.isdecimal() else min(readings(label(cell)).values(), key=abs, default=None)
-    return cell if isinstance(cell, float) else None
+    return float(cell) if isinstance(cell, float) else None
 
 
 def find_columns(path: str, options: LogOptions) -> Columns:

@@ -22,6 +22,15 @@ class Unusable:
     cause: str
 
 
+class Merged(float):
+    """A number from the first row of a merged cell. It equals only its like, so that a column keeps it apart."""
+
+    __hash__ = float.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Merged) and float(self) == float(other)
+
+
 Cell = str | float | datetime | Unusable
 Rows = Iterator[list[Cell]]
 

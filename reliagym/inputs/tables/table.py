@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from reliagym.inputs.tables.cells import Cell, Unusable, label
+from reliagym.inputs.tables.cells import Cell, Merged, Unusable, label
 from reliagym.inputs.tables.numerals import PER_CENT, Percent, decimal_marks, hundredth, readings
 from reliagym.model import checks, limits
 from reliagym.support.arrays import Bools, Ints
@@ -66,6 +66,8 @@ class Table:
 
     def counts(self, key: str, high: int) -> Ints:
         def parse(cell: Cell) -> int:
+            if isinstance(cell, Merged) and key.startswith("found") and cell:
+                raise ProblemError("the cell is merged with the one above, so its finds would count twice: split it")
             value = self.number(key, cell, count=True)
             return checks.whole("the value", int(value) if value.is_integer() else value, 0, high)
 
@@ -86,7 +88,7 @@ class Table:
         if isinstance(cell, datetime | Unusable):
             raise ProblemError(f"the cell holds the date {label(cell)}: format it as a number")
         percent = PER_CENT.search(self.columns[key].heading.casefold())
-        value = self._meaning(cell, count, small=high <= 1 or bool(percent)) if isinstance(cell, str) else cell
+        value = self._meaning(cell, count, small=high <= 1 or bool(percent)) if isinstance(cell, str) else float(cell)
         if count and (percent or isinstance(value, Percent)):
             raise ProblemError(f"{show(cell)} is in per cent, but must be a count")
         return hundredth(value) if percent and not isinstance(value, Percent) else value

@@ -19,7 +19,7 @@ from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
 from openpyxl.utils.cell import column_index_from_string, range_boundaries
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
-from reliagym.inputs.tables.cells import Cell, Rows, Unusable
+from reliagym.inputs.tables.cells import Cell, Merged, Rows, Unusable
 from reliagym.model import limits
 from reliagym.support.errors import ProblemError, show
 from reliagym.support.resources import bytes_text
@@ -66,7 +66,7 @@ class Workbook:
                 carried = {column: each for column, each in carried.items() if each[1] >= number}
                 for column, (value, _) in carried.items():
                     cells += [""] * (column + 1 - len(cells))
-                    cells[column] = value
+                    cells[column] = Merged(value) if isinstance(value, float) else value
                 carried |= {column: (cells[column], last) for column, last in merges.get(number, ()) if cells[column:]}
                 if (size := size + max(len(cells), 1)) > limits.CELLS:
                     raise ProblemError(f"{self._path} has more than the limit of {limits.CELLS:,} cells")
