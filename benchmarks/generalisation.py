@@ -17,8 +17,11 @@ DOUBT = 0.3
 AGENTS = {
     "deep set": (rg.Family(), {}),
     "deep set, ±30%": (rg.Family(uncertainty=DOUBT), {}),
-    # The library's own network, with the same budget. Its rate and value weight are the best of those that were tried.
-    "perceptron": (rg.Family(), {"policy": "MlpPolicy", "initial_learning_rate": 3e-3, "vf_coef": 0.5}),
+    # The library's own network, with the same budget, and the settings that suit PPO on one problem.
+    "perceptron": (
+        rg.Family(),
+        {"policy": "MlpPolicy", "initial_learning_rate": 3e-3, "gae_lambda": 0.8, "vf_coef": 0.5},
+    ),
 }
 # By name: the test problems, how many of them, and the agent.
 TESTS = {

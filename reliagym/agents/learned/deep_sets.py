@@ -70,7 +70,8 @@ class DeepSet(nn.Module):
 
     def __init__(self, family: Family, widths: Sequence[int], activation: type[nn.Module]) -> None:
         super().__init__()
-        self.most_defects, self.longest, self.slots = max(family.defects[1], 1), family.longest, family.slots
+        self.most_defects, self.longest = max(family.defects[1], 1), family.longest
+        self.slots, self.run = family.slots, family.periods[1]
         features, present, periods = self._read(_examples(family))
         own = Standardised(features[present])
         self.embed = nn.Sequential(own, *create_mlp(own.width, widths[-1], list(widths[:-1]), activation))
@@ -88,9 +89,11 @@ class DeepSet(nn.Module):
 
     def judge(self, embeddings: Tensor, modules: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
         """Each module's score and value, from (n, slots, width) embeddings that are 0 for an absent one."""
-        # A larger problem is shown as one of the largest size met in training, with as much time for each module.
+        # A larger problem is shown as one of the largest size met in training, with as much time for each module. Near
+        # the end that is next to none, while the best of so many can still have a whole run of tests; so add one.
         size = modules.clamp(max=self.slots)
-        time = self.time(time_features((periods * size / modules).clamp(min=1), size))
+        shown = torch.lerp(periods.clamp(max=self.run), periods, size / modules)
+        time = self.time(time_features(shown, size))
         context = self.context(torch.cat([embeddings.sum(dim=1) / modules, time], dim=1)).unflatten(1, (3, -1))
         hidden = self.activation(embeddings + context[:, :1])
         return (hidden * context[:, 1:2]).sum(dim=2), (hidden * context[:, 2:]).sum(dim=2)

@@ -17,10 +17,12 @@ UNCHANGED_SINCE = "0.1.0"
 _FEW = 12  # modules. With more, a perceptron over all of them learns mostly noise, and is left out.
 _STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 200_000, "a2c": 300_000}
 _MOST_STEPS = {"ppo": 3_000_000, "dqn": 1_500_000, "a2c": 3_000_000}
-_FAMILY_STEPS = {"ppo": 8_000_000, "dqn": 2_000_000, "a2c": 6_000_000}
+_FAMILY_STEPS = {"ppo": 7_000_000, "dqn": 2_000_000, "a2c": 6_000_000}
 _FAMILY_SLOTS = 8  # a step of a wider family costs more in proportion, so it gets fewer
 
 _ROLLOUT = {"ppo": 16_384, "a2c": 2048}  # steps between updates, where the horizon allows
+_FAMILY_ROLLOUT = {"ppo": 8192, "a2c": 2048}
+_FAMILY_PERIODS = 16  # in one rollout
 _BATCH = 1024  # steps in one of PPO's gradient steps, about
 _FEWEST_ENVS = 128  # with fewer, Python's overhead on a step outweighs the arithmetic
 _LONGEST_ROLLOUT = 512  # periods
@@ -70,23 +72,23 @@ def _for_problem(problem: Problem, algorithm: str, steps: int, chosen: dict[str,
     # A module may repay only a long run of tests. Without a bonus for entropy at first, agents drop it.
     bonus = (0.25 if algorithm == "a2c" else 0.03) if few else 0.01
     # Episodes run in step with each other, so only a rollout of a whole horizon shows every period.
-    sizes = _on_policy(algorithm, min(problem.horizon, _LONGEST_ROLLOUT), steps, chosen)
+    sizes = _on_policy(algorithm, min(problem.horizon, _LONGEST_ROLLOUT), _ROLLOUT[algorithm], steps, chosen)
     return rate | sizes | {"gae_lambda": 0.8 if few else 0.5, "initial_ent_coef": bonus}
 
 
 def _for_family(algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
     if algorithm == "dqn":
         return {"initial_learning_rate": 3e-3} | _dqn(steps, chosen)
-    # Episodes end at different steps, so a short rollout shows every period. The value shares its network with the
-    # scores, and its errors are small numbers, so its loss needs a large weight to be heard.
-    sizes = _on_policy(algorithm, 32 if algorithm == "ppo" else 16, steps, chosen)
-    return sizes | {"initial_learning_rate": 1e-2, "gae_lambda": 0.85, "initial_ent_coef": 0.01, "vf_coef": 30.0}
+    # Episodes end at different steps, so short rollouts show every period. The value is learned well, so a small λ,
+    # which trusts it, takes much noise out of the advantages. Its errors are small numbers, and need a large weight.
+    sizes = _on_policy(algorithm, _FAMILY_PERIODS, _FAMILY_ROLLOUT[algorithm], steps, chosen)
+    return sizes | {"initial_learning_rate": 1e-2, "gae_lambda": 0.4, "initial_ent_coef": 0.03, "vf_coef": 100.0}
 
 
-def _on_policy(algorithm: str, periods: int, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
-    """The sizes of rollouts of this many periods, and of their batches."""
+def _on_policy(algorithm: str, periods: int, rollout: int, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The sizes of rollouts of about this many periods and steps in all, and of their batches."""
     length = chosen.get("n_steps", max(2, min(periods, steps // 2)))
-    envs = max(_FEWEST_ENVS, _ROLLOUT[algorithm] // length)
+    envs = max(_FEWEST_ENVS, rollout // length)
     envs = chosen.get("num_envs", max(1, min(envs, steps // (_FEWEST_UPDATES * length))))
     sizes = {"num_envs": envs, "n_steps": length}
     if algorithm == "a2c":
