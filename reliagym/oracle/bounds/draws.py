@@ -1,14 +1,16 @@
 """Compiled loops that draw paths and add up the luck along them. tables.py says what the arrays mean."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from reliagym.model.binomial import binomial_quantile
 from reliagym.oracle.bounds.tables import Law, Penalty, Trails
 from reliagym.support.arrays import Floats, Ints
-from reliagym.support.compiler import inline, jit
+from reliagym.support.compiler import announced_jit, inline, jit
 
+_ZERO: Any = np.int64(0)  # a literal 0, or a narrower count, would have `_removed` compiled once more
 _quantile = inline(binomial_quantile)
 
 
@@ -45,12 +47,12 @@ def _removed(law: Law, cell: int, k: int, x: int) -> int:
     return _tilted(x, removal, u, after, mean, law.aversion, law.factorials)
 
 
-@jit
+@announced_jit
 def test(law: Law, episodes: Ints, actions: Ints, left: Ints, tests: Ints, found: Ints, removed: Ints) -> None:
     """Count one test in each of these episodes, and write down what it finds and removes."""
     for e in episodes:
         cell, fix = e * len(law.fixes) + actions[e], law.fixes[actions[e]]
-        x, k, rate = left[cell], tests[cell], law.rates[cell]
+        x, k, rate = left[cell], tests[cell] + _ZERO, law.rates[cell]
         found[e] = removed[e] = _removed(law, cell, k, x)
         if fix < 1:  # of the defects that stay, some were found and badly fixed
             u = _uniform(law.key, 2 * ((law.first + cell) * law.horizon + k) + 1)
@@ -63,7 +65,7 @@ def walk(law: Law, defects: Ints, least: Ints, most: Ints, starts: Ints, left: I
     """Follow each path for `most` tests, but past `least` only while a defect is left. False if `left` is too short."""
     j = 0
     for cell in range(len(defects)):
-        x, k, starts[cell] = defects[cell], 0, j
+        x, k, starts[cell] = defects[cell], _ZERO, j
         while j < len(left):
             left[j] = x
             if k == most[cell] or (x == 0 and k >= least[cell]):

@@ -15,7 +15,7 @@ from reliagym.model.utilities import Exponential, Linear, Utility
 from reliagym.oracle.bounds import penalties
 from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, one_defect, returns_of
 from reliagym.oracle.bounds.paths import Layout, Paths, Tilt, batches, luck_along
-from reliagym.oracle.bounds.prices import concave_cover
+from reliagym.oracle.bounds.prices import concave_cover, in_periods
 from reliagym.oracle.bounds.relaxation import relax
 from reliagym.oracle.bounds.tables import Penalty, Trails
 from reliagym.oracle.caching import remembered
@@ -26,7 +26,7 @@ from reliagym.support.progress import progress
 _WORK = 10**7  # items of knapsacks, by default: about a second
 _PATIENCE = 20  # times that, if the user names the episodes
 _FEWEST_EPISODES, _MOST_EPISODES = 50, 10_000  # that give an honest error, and by default
-_TUNED_MODULES = 64  # with more, tuning gains little
+_TUNED_MODULES, _TUNED_WORK = 64, 2 * 10**7  # with more modules tuning gains little, and with more work it is slow
 _PILOT_SEED, _PILOT_EPISODES = 2**70, 500  # a seed that nobody types
 _CAUTION = 2.5  # standard errors added to a pilot's bound, or a noisy penalty could win by its luck
 _TRIALS, _STRIDES = 16, 4  # about how many penalties are tried, and the most steps in one direction
@@ -34,7 +34,8 @@ _BUCKETS = 2**13  # of load, on either side of the relaxed solution
 _ARRAYS = 8  # that hold a number for each item
 _RANGES = 256  # of levels in one episode; some twenty are usual
 _FINENESS = 4  # buckets to a period's load, where a budget makes loads uneven
-_ALL_BUDGET = 1 - 1e-6  # a blend above this says that the horizon does not bind
+_ODDS = 2.5 ** np.array([-2, -1, 1, 2])  # of the budget against the horizon, relative to the proven bound's
+_BOTH_BIND = (0.2, 0.8)  # blends around which to try those, where only one limit binds on average
 _ROUNDS = 6  # of the search for an episode's own profile and slope
 _STEP = 1e-5  # of the chord that stands for a tangent
 
@@ -56,7 +57,7 @@ def _tuned(problem: Problem, adaptive: bool) -> Penalty:
     aversions = [penalties.bearable(problem, problem.utility.aversion(0.5))] * hindsight.tilts
     aversions += [0.0] * bool(not hindsight.tilts or hindsight.learning.any())
     pilot = int(np.clip(_WORK / hindsight.work / _TRIALS, _FEWEST_EPISODES, _PILOT_EPISODES))
-    worth_tuning = len(hindsight.caps) <= _TUNED_MODULES and not relax(problem)[0].slow
+    worth_tuning = len(hindsight.caps) <= _TUNED_MODULES and relax(problem)[0].work <= _TUNED_WORK
     if len(aversions) == 1 and not worth_tuning:
         return penalties.usual(problem, aversions[0], adaptive, 0)[1]
 
@@ -156,11 +157,11 @@ class Hindsight:
 
     def _limits(self) -> Iterator[tuple[Floats, float]]:
         """Loads and their room. A way that keeps to the horizon and to the budget keeps to any blend of the two."""
-        problem, relaxed = self.problem, self.relaxed
-        if relaxed.blend < _ALL_BUDGET:
-            yield np.ones(len(self.caps)), float(problem.horizon)
-        if relaxed.blend > 0:
-            yield relaxed.load, relaxed.room
+        yield self.relaxed.load, self.relaxed.room
+        if self.problem.charges.any():  # which limit is the tighter differs from one episode to the next
+            (costs, budget), middle = in_periods(self.problem), np.clip(self.relaxed.blend, *_BOTH_BIND)
+            for odds in middle / (1 - middle) * _ODDS:
+                yield (1 + odds * costs) / (1 + odds), (self.problem.horizon + odds * budget) / (1 + odds)
 
 
 def _tangent(utility: Utility, touch: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ Every result is at least its true maximum, whichever way a search ends.
 import numpy as np
 
 from reliagym.support.arrays import Floats, Ints
-from reliagym.support.compiler import jit
+from reliagym.support.compiler import announced_jit, jit
 
 _PRICE_ROUNDS = 10  # past a few, the exact search makes up for the rest more cheaply
 _LEAST_PRICE = 1e-15  # where a search that began at 0 goes on
@@ -102,7 +102,7 @@ def _most(
     return value + price * spare - least, price
 
 
-@jit
+@announced_jit
 def best_stops(
     r: Floats,  # by item: the module's reliability
     charges: Floats,  # by item: its luck and the cost of its delay

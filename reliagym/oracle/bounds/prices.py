@@ -107,16 +107,20 @@ class DualPoint:
         return self.per_test / np.maximum(self.profile, NO_SHARE)
 
 
+def in_periods(problem: Problem) -> tuple[Floats, float]:
+    """The tests' charges and the budget that can be spent, in a money in which that budget is one horizon."""
+    budget = problem.first_budget // problem.cost_step * problem.cost_step
+    scale = problem.horizon / max(budget, 1)
+    return problem.charges * scale, budget * scale
+
+
 class Market:
     """The relaxed problem: lots of tests are bought, best first, until the limits are met on average."""
 
     def __init__(self, problem: Problem, frontier: Frontier) -> None:
         self.problem, self.frontier = problem, frontier
         self.utility = concave_cover(problem.utility)
-        budget = problem.first_budget // problem.cost_step * problem.cost_step
-        # Money is counted in periods, so that the whole budget is one horizon.
-        scale = problem.horizon / max(budget, 1)
-        self.costs, self.budget = problem.charges * scale, budget * scale
+        self.costs, self.budget = in_periods(problem)
 
     def search(self) -> DualPoint:
         """The best profile and prices."""
