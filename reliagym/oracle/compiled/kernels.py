@@ -169,7 +169,8 @@ def sweep(
     tile, last = simd.count(simd.pointer(counters, 0), 1), tiles.shape[0] - 1
     while tile <= last:
         base, size, width, run = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2], tiles[tile, 3]
-        tile, fetched = simd.count(simd.pointer(counters, 0), 1), 0
+        tile = simd.count(simd.pointer(counters, 0), 1)
+        fetched = simd.opaque(0)  # for a literal, Numba would compile the product a second time
         at = tiles[min(tile, last), 0]
         coming = _Coming(simd.pointer(source, at), simd.pointer(target, at), simd.pointer(lines, 0), len(lines), pace)
         packed = simd.pointer(source, base)

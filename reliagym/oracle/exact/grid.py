@@ -25,6 +25,7 @@ from reliagym.support.resources import bytes_text, memory_limit, thread_count
 from reliagym.support.threads import in_parallel
 
 BLOCK = 2**15  # states whose temporaries stay in a core's cache
+MATRIX_ENTRY = 400  # multiply-adds that take as long as preparing one entry of a matrix
 COMPILE_ABOVE = 5e8  # multiply-adds; NumPy finishes smaller jobs before Numba has loaded
 
 _MOST_DIGITS = 15  # of the number of states; more would fit no memory, and soon no index
@@ -33,7 +34,8 @@ _MOST_AXES = 30  # NumPy's limit on dimensions, with room to spare
 _MOST_MOVES = 300_000  # stages × modules that can be listed within a second
 _PATIENT_WORK = 1e13  # multiply-adds: some minutes
 _EXPONENTIAL = 10  # NumPy's exp, in multiply-adds
-_LOGARITHMIC_AXIS = 500  # the multiply-adds that take as long as one state and axis of a compiled step in logarithms
+_BAND = 9  # standard deviations, beyond which a binomial's tail is negligible
+_LOGARITHMIC_AXIS = 350  # the multiply-adds that take as long as one state and axis of a compiled step in logarithms
 _SQUARES = 6  # arrays of a matrix's size for each module: itself, and its trimmed, padded and windowed copies
 _THREAD_BUFFERS = 12  # blocks that a thread holds for its tiles, or for tabulating
 _ADVICE = "Use rg.bound and the index policy instead"
@@ -138,12 +140,16 @@ class Grid:
         terms = self.stage_count * self.size * sum(n + 1 for n in self.shape) / 2
         return terms + self.problem.hidden * self.problem.horizon * sum(n**3 for n in self.shape)
 
-    @property
+    @cached_property
     def work(self) -> float:
         """The multiply-adds of one complete sweep, or their equal in time."""
-        if not self.scale.logarithmic:
-            return self._terms
-        return self._terms + _LOGARITHMIC_AXIS * self.stage_count * self.size * len(self.shape)
+        terms = self._terms
+        if terms > COMPILE_ABOVE and not self.problem.hidden:  # the kernels leave out the unlikely numbers of finds
+            middles = np.array(self.shape) / 2
+            finds = middles * self.problem.removal
+            bands = np.minimum(middles + 0.5, finds + _BAND * (np.sqrt(finds) + 1))
+            terms = self.stage_count * self.size * float(bands.sum()) + MATRIX_ENTRY * sum(n * n for n in self.shape)
+        return terms + self.scale.logarithmic * _LOGARITHMIC_AXIS * self.stage_count * self.size * len(self.shape)
 
     @cached_property
     def compiled(self) -> bool:

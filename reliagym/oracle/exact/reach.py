@@ -15,12 +15,11 @@ import numpy as np
 from reliagym.model.binomial import log_survival
 from reliagym.model.reliability import log_miss
 from reliagym.model.state import first_stage
-from reliagym.oracle.exact.grid import Grid
+from reliagym.oracle.exact.grid import MATRIX_ENTRY, Grid
 from reliagym.support.arrays import Ints
 
 _MARGIN = 1e-6  # the start is this much safer than it must be, so that the states of most episodes are safe too
-_WORTH_A_WINDOW = 1e8  # multiply-adds saved; preparing the operators for another window takes about as long
-_MATRIX_ENTRY = 2000  # and this many more for each entry of its matrices, of which the work counts whole triangles
+_WORTH_A_WINDOW = 1e8  # multiply-adds saved; preparing another window takes about as long, besides its matrices
 _LEAST_SAVING = 0.1  # of the work; under it, one complete sweep is better than the risk of needing two
 _MOST_WINDOWS = 64
 
@@ -45,7 +44,7 @@ class Reach:
             [_fewest(n, r, ends, chance) for n, r in zip(problem.defects, problem.removal, strict=True)]
         )
         shares = np.prod(1 - lows / grid.shape, axis=1)
-        costs, chosen = _WORTH_A_WINDOW + _MATRIX_ENTRY * ((grid.shape - lows) ** 2).sum(axis=1), [0]
+        costs, chosen = _WORTH_A_WINDOW + MATRIX_ENTRY * ((grid.shape - lows) ** 2).sum(axis=1), [0]
         for k, end in enumerate(ends):
             if (shares[chosen[-1]] - shares[k]) * grid.work * end / last > costs[k]:
                 chosen.append(k)

@@ -22,7 +22,7 @@ VARIANTS = {
 
 def both(overrides):
     problem = rg.load_problem(**BASE | overrides)
-    with mock.patch.multiple(reach, _WORTH_A_WINDOW=1, _MATRIX_ENTRY=0):
+    with mock.patch.multiple(reach, _WORTH_A_WINDOW=1, MATRIX_ENTRY=0):
         quick = rg.solve(problem)
     assert len(quick._rule.main._reach.windows) > 1
     return problem, quick, rg.solve(problem)
