@@ -11,10 +11,12 @@ from typing import Any
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import create_mlp
-from stable_baselines3.dqn.policies import DQNPolicy
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
 _VIEWS = 3  # features for each entry of the observation
+_Q_SPREAD = 0.1  # of Q-values about their mean, in typical rewards
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,14 @@ def features(shares: Tensor) -> Tensor:
 
 
 def blank(inputs: int, outputs: int) -> nn.Linear:
+    """A layer whose outputs are all 0 at first."""
     layer = nn.Linear(inputs, outputs)
     for weights in layer.parameters():
         nn.init.zeros_(weights)
     return layer
 
 
-def _perceptron(entries: int, outputs: int, widths: list[int], activation: type[nn.Module]) -> Any:
+def _perceptron(entries: int, outputs: int, widths: list[int], activation: type[nn.Module]) -> nn.Module | None:
     if not widths:
         return None
     hidden = create_mlp(_VIEWS * entries, 0, widths, activation)
@@ -104,7 +107,7 @@ class Dueling(Heads):
 
     def forward(self, observations: Tensor) -> Any:
         scores, value = super().forward(observations)
-        return value + 0.1 * self.unit * (scores - scores.mean(dim=1, keepdim=True))
+        return value + _Q_SPREAD * self.unit * (scores - scores.mean(dim=1, keepdim=True))
 
 
 class _Modular:
@@ -119,13 +122,13 @@ class _Modular:
 
 
 class ModularActorCritic(_Modular, ActorCriticPolicy):
-    def _build(self, lr_schedule: Any) -> None:
+    def _build(self, lr_schedule: Schedule) -> None:
         self.mlp_extractor, self.action_net, self.value_net = Heads(self), nn.Identity(), nn.Identity()  # type: ignore[assignment]
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
 
 class ModularQ(_Modular, DQNPolicy):
-    def make_q_net(self) -> Any:
+    def make_q_net(self) -> QNetwork:
         network = super().make_q_net()
         network.q_net = nn.Sequential(Dueling(self))
         return network.to(self.device)

@@ -1,16 +1,16 @@
 """One figure for many runs, with the statistics that Agarwal et al. (NeurIPS 2021) recommend."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from reliagym.support.arrays import Floats
 
-_RESAMPLES, _BATCH = 10_000, 500
+_RESAMPLES = 10_000  # enough that an interval's ends hardly depend on the seed
+_BATCH = 500  # resamples in memory at a time
 
 
-def interquartile_mean(scores: Floats) -> Any:
+def interquartile_mean(scores: Floats) -> Floats:
     """Along the last axis, the mean without the lowest and the highest quarter (rounded down)."""
     n = scores.shape[-1]
     return np.sort(scores)[..., n // 4 : n - n // 4].mean(axis=-1)

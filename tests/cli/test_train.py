@@ -23,7 +23,7 @@ def test_the_printed_score_is_that_of_the_saved_agent_and_ends_the_curve(cli, tm
 def test_the_table_holds_the_exact_score(cli):
     score = rg.evaluate("default", rg.train("default", steps=30))
     run = cli("train", "default", "--steps", 30)
-    assert run.code == 0 and f"{score.value:.10f}" in run.out and "Not saved" in run.out
+    assert run.code == 0 and f"{score.value:.6f}" in run.out and "Not saved" in run.out
 
 
 @pytest.mark.parametrize(

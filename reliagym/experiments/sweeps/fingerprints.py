@@ -61,7 +61,7 @@ class Fingerprint:
             return sorted(map(self._digest, thing))
         if isinstance(thing, np.ndarray):
             return str(thing.dtype), thing.shape, thing.tolist() if thing.dtype.hasobject else _content(thing)
-        if isinstance(thing, getattr(sys.modules.get("torch"), "Tensor", ())):  # its pickle holds an address
+        if (torch := sys.modules.get("torch")) and torch.is_tensor(thing):  # its pickle holds an address
             return str(thing.dtype), thing.detach().cpu().double().numpy()
         if isinstance(thing, CodeType):
             return self._of_code(thing)

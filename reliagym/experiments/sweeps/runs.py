@@ -22,7 +22,9 @@ from reliagym.experiments.sweeps import trainers
 from reliagym.experiments.sweeps.fingerprints import Fingerprint
 from reliagym.model import checks
 from reliagym.model.problem import Problem
-from reliagym.scoring.evaluation import Score, evaluate
+from reliagym.model.utilities import RESOLUTION
+from reliagym.scoring.evaluation import evaluate
+from reliagym.scoring.evaluator import Score
 from reliagym.support.errors import InputNote, ProblemError, show
 from reliagym.support.output import write_text
 from reliagym.support.seeding import seeded_globals
@@ -34,7 +36,6 @@ Result = dict[str, Any]  # steps, score, curve, seconds, versions and notes, as 
 Record = dict[str, Any]  # a run's file: its version, labels, recipe (under "run"), result and the result's digest
 
 _DIGITS = 16  # hexadecimal, of a digest
-_NOTHING_TO_GAIN = 1e-6  # between random testing and the optimum, as in scoring
 _LIBRARIES = {"stable_baselines3": "stable-baselines3", "torch": "torch", "gymnasium": "gymnasium", "numpy": "numpy"}
 
 
@@ -167,8 +168,8 @@ def _read(path: Path) -> Record | None:
 def mend_normalized(figures: dict[str, Any]) -> None:
     """Version 0.1.0 divided the regret by the gain over random testing, even where that was only rounding."""
     regret, normalized = figures["regret"], figures["normalized"]
-    if None not in (regret, normalized) and abs(regret) < _NOTHING_TO_GAIN * abs(1 - normalized):
-        figures["normalized"] = 1.0 if abs(regret) < _NOTHING_TO_GAIN else None
+    if None not in (regret, normalized) and abs(regret) < RESOLUTION * abs(1 - normalized):
+        figures["normalized"] = 1.0 if abs(regret) < RESOLUTION else None
 
 
 def digest(value: object) -> str:
