@@ -8,18 +8,33 @@ import json
 import reliagym as rg
 from reliagym import cli
 
+# Parts of results, which users read but never name. They are not exported.
+PARTS = [
+    "model.problem.Module",
+    "scoring.evaluator.Best",
+    "scoring.breakdown.Mistake",
+    "advice.estimates.ModuleFit",
+    "advice.forecast.Forecast",
+    "advice.forecast.Backtest",
+    "advice.next_test.Choice",
+]
+
 
 def api() -> str:
     names = sorted((*rg.__all__, *rg._NEED_EXTRAS), key=lambda name: (name[0].isupper(), name))
     names = [name for name in names if callable(getattr(rg, name))] + [f"plots.{name}" for name in rg.plots.__all__]
-    return "\n".join(map(entry, names))
+    exported = [entry(home(name), name) for name in names]
+    return "\n".join(exported + [entry(f"reliagym.{part}", part.rpartition(".")[2]) for part in PARTS])
 
 
-def entry(name: str) -> str:
+def home(name: str) -> str:
     thing = getattr(rg.plots if "." in name else rg, name.rpartition(".")[2])
-    home = f"{inspect.getmodule(thing).__name__}.{thing.__name__}"
-    options = {"heading": f"rg.{name}", "toc_label": name, "show_root_full_path": False}
-    return f"::: {home}\n    options: {json.dumps(options)}\n"
+    return f"{inspect.getmodule(thing).__name__}.{thing.__name__}"
+
+
+def entry(path: str, heading: str) -> str:
+    options = {"heading": heading, "toc_label": heading, "show_root_full_path": False}
+    return f"::: {path}\n    options: {json.dumps(options)}\n"
 
 
 def commands() -> str:
