@@ -31,8 +31,8 @@ _OVERRULE = 3  # standard errors by which another choice must beat the index pol
 _ROUNDING = 1e-12  # a gain of a smaller share is none
 
 # Work is counted in units of about 0.1 µs.
-_WORK = 2e7  # of all the simulations together
-_MOST_WORK = 8 * _WORK  # past this, the shortlist gets shorter than its least
+_WORK = 3e7  # of all the simulations together
+_MOST_WORK = 5 * _WORK  # past this, the shortlist gets shorter than its least
 _PERIOD_WORK = 2_000  # the interpreter's, for one period of any batch
 _STEP_WORK = 10  # of one period of one episode
 _DRAW_WORK = 10  # of drawing one module's hidden truth

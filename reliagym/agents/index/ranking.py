@@ -20,7 +20,9 @@ _FADE = 4  # the head start fades out once a single test earns 1 − 1/4 of the 
 _FEW = 12  # modules; with more, the utility's slope at the end is much the same in every episode
 MANY = 32  # modules; with more, a look at each of them in every period is slow
 _LEADERS = 4  # modules whose shares are looked at beyond the first order
-_FIRST_ORDER = 0.1  # the part of a share that stays: of two modules that are level, neither gains anything alone
+# Of two modules that are level, neither gains anything alone, so this much of a share stays, over the number of
+# modules: the more there are, the closer they lie.
+_FIRST_ORDER = 0.5
 _LEAST_STEP = 1e-9  # in reliability; a smaller one would be lost to rounding
 _PURE = 1e-3  # a blend this close to 0 or 1 means that only one of the two limits binds
 _PACES = 10  # steps, to either side, in how far the budget runs ahead of the periods or behind them
@@ -164,7 +166,7 @@ class Following(Rule):
         leaders = np.argsort(-pricing(shares), axis=1, kind="stable")[:, :_LEADERS]
         lasting = self._lasting_shares(r, np.einsum("ni,ni->n", shares, r), leaders)
         shares = shares.copy()
-        shares[rows, leaders] = lasting + _FIRST_ORDER * (shares[rows, leaders] - lasting)
+        shares[rows, leaders] = lasting + _FIRST_ORDER / r.shape[1] * (shares[rows, leaders] - lasting)
         modules = leaders[rows[:, 0], first_best(pricing(shares)[rows, leaders])]
         if problem.release is None:
             return modules
