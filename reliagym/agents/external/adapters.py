@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from reliagym.agents.external import evidence, layers
+from reliagym.agents.external import evidence, layers, statistics
 from reliagym.agents.external.agents import WRONG_SHAPE, Agent, agent_for
 from reliagym.agents.external.batches import Bare
-from reliagym.agents.external.layers import Effect, Layer
+from reliagym.agents.external.layers import Layer
 from reliagym.agents.external.probing import Foreign, Source
 from reliagym.agents.external.reach import is_from
 from reliagym.agents.external.stack import Stack
@@ -25,8 +25,6 @@ from reliagym.support.seeding import seeded_globals
 
 _CALLS, _STEPS = 1e4, 1e5  # of the agent and of the rows of a real environment; either takes some seconds
 _FEWEST, _MOST = 100, 10_000  # episodes by default
-
-_NOT_NORMALIZED = "The agent was trained under VecNormalize, but was scored in an environment that has none."
 
 
 def adapt(
@@ -60,7 +58,10 @@ def adapt(
     if stack is None:
         return _Asked(agent, View(bare), None).verified()
     stack.check_time_limit(problem)
-    view = find_view(bare, stack, agent)
+    return _in(bare, agent, stack, find_view(bare, stack, agent))
+
+
+def _in(bare: Bare, agent: Agent, stack: Stack, view: View | None) -> Foreign:
     return InEnvironment(bare, agent, stack) if view is None else _Asked(agent, view, stack).verified()
 
 
@@ -74,32 +75,33 @@ def _fits(stack: Stack, bare: Bare) -> bool:
 
 def _settle_statistics(agent: Agent, model: Any, stack: Stack | None) -> Iterator[str]:
     """See that the model's VecNormalize statistics are applied once, and say how."""
-    statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
-    if statistics is None or (stack is not None and stack.normalizers):
+    own = getattr(model, "get_vec_normalize_env", lambda: None)()
+    if stack is not None:
+        yield from statistics.doubts(model, stack)
+    if own is None or not own.norm_obs or (stack is not None and stack.normalizers):
         return
-    if stack is None or stack.held or statistics.venv is None:
-        agent.statistics = statistics
-        if stack is not None and statistics.norm_obs:
-            yield "The environment has no VecNormalize, so the statistics that came with the agent were applied."
-    elif statistics.norm_obs:
-        yield _NOT_NORMALIZED
+    if stack is not None and not stack.held and own.venv is not None:
+        return  # the model still holds its environment, and the user has chosen another
+    if own.observation_space.shape != model.observation_space.shape:
+        raise ProblemError(f"the agent's VecNormalize lay beneath another wrapper. {evidence.WAY_OUT}")
+    agent.statistics = own
+    if stack is not None:
+        yield "The environment has no VecNormalize, so the statistics that came with the agent were applied."
 
 
 def _guesses(agent: Agent, model: Any, bare: Bare, stack: Stack | None) -> Iterator[str]:
-    if stack is None:
-        yield from evidence.doubts(model, bare, agent.statistics is not None)
-        if agent.takes_masks:
-            yield (
-                "The agent was given the problem's own action masks. If it was trained with others, as from an "
-                "ActionMasker, give its environment in place of the problem."
-            )
-    elif stack.effect is Effect.NOTHING and not stack.has_own_masks:
-        if evidence.lost_its_statistics(model) and not stack.normalizers:
-            yield _NOT_NORMALIZED
-        try:
-            evidence.doubts(model, bare, agent.statistics is not None or bool(stack.normalizers))
-        except ProblemError as error:  # the user chose this environment, so it stands
-            yield f"The agent was scored in an environment with no wrappers, though {str(error).partition('. ')[0]}."
+    normalized = agent.statistics is not None or (stack is not None and any(x.norm_obs for x in stack.normalizers))
+    if clause := evidence.contradiction(model, bare, stack, normalized):
+        if stack is None:
+            raise ProblemError(f"{clause}. {evidence.WAY_OUT}")
+        yield f"The environment was used as it is, though {clause}."  # the user has chosen it
+    if stack is None and not normalized:
+        yield from evidence.guesses(model, bare)
+    if stack is None and agent.takes_masks:
+        yield (
+            "The agent was given the problem's own action masks. If it was trained with others, as from an "
+            "ActionMasker, give its environment in place of the problem."
+        )
     masking = stack is not None and stack.has_own_masks
     if masking and not agent.takes_masks and agent.batched and not is_from(model, "stable_baselines3"):
         yield "The agent has no argument `action_masks`, so none of its actions was masked."
@@ -141,9 +143,9 @@ class _Asked(Adapted, Source):
             self.slow = not self.agent.batched or self.view.slow
 
     def replacement(self) -> Foreign | None:
-        if self.stack is None or self.view.holds(self.agent):
+        if self.stack is None or (view := self.view.rechecked(self.agent)) is self.view:
             return None
-        return InEnvironment(self.view.bare, self.agent, self.stack)
+        return _in(self.view.bare, self.agent, self.stack, view)
 
 
 class InEnvironment(Adapted):

@@ -4,7 +4,7 @@ import inspect
 import operator
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
@@ -25,7 +25,7 @@ Answers = NDArray[Any] | list[Any]  # an action for each row, as the agent gave 
 
 WRONG_SHAPE = (IndexError, KeyError, TypeError, ValueError, AssertionError, AttributeError, RuntimeError)
 _HUGE = 2**62  # no action, yet within int64
-_SLACK = 1e-3  # in the sum of probabilities: float16 leaves this much
+_SLACK = 2**-7  # in the sum of probabilities: bfloat16 leaves this much
 
 
 class Agent(ABC):
@@ -191,22 +191,39 @@ class _Batch(Agent):
             )
 
     def raw(self, seen: Seen) -> NDArray[Any]:
-        """The function's output. Of several, such as logits and a value, the first that has a column an action."""
-        arguments = seen.observations, {"action_masks": seen.masks} if self.takes_masks else {}
+        """The function's output. Of several, such as logits and a value, the one that says what to do."""
+        arguments, n = (seen.observations, {"action_masks": seen.masks} if self.takes_masks else {}), len(seen.starts)
         observations, masks = _tensors(self.function, arguments) if self.network else arguments
         with _evaluating(self.function):
             result = self.function(observations, **masks)
-        if isinstance(result, tuple):
-            fitting = (x for x in map(self._plain, result) if np.shape(x) == (len(seen.starts), self.count))
-            return next(fitting, self._plain(result[0]))
-        return self._plain(result)
+        if isinstance(result, tuple) or (self.network and isinstance(result, list | Mapping)):
+            parts = [self._plain(x, n) for x in (result.values() if isinstance(result, Mapping) else result)]
+            return self._decisive(parts, n)
+        return self._plain(result, n)
 
-    def _plain(self, result: Any) -> NDArray[Any]:
-        if is_from(result, "torch", "Categorical"):
+    def _decisive(self, parts: list[NDArray[Any]], n: int) -> NDArray[Any]:
+        fitting = [x for x in parts if x.shape == (n, self.count) and self.output != "actions"]
+        if any(self.samples or (x.argmax(axis=1) != fitting[0].argmax(axis=1)).any() for x in fitting[1:]):
+            raise ProblemError(
+                "the policy returns several outputs with a column for each action, and nothing says which of them "
+                "decides: give rg.batch_policy a function that returns only that one"
+            )
+        return next(iter(fitting or parts), np.empty(0))
+
+    def _plain(self, result: Any, n: int) -> NDArray[Any]:
+        if is_from(result, "torch", "Categorical") or is_from(result, "torch", "OneHotCategorical"):
             result = result.probs if self.output == "probabilities" else result.logits
         if is_from(result, "torch", "Tensor"):
-            return (result.double() if result.is_floating_point() else result).detach().cpu().numpy()
-        return np.asarray(None if is_from(result, "torch") else result)
+            result = (result.double() if result.is_floating_point() else result).detach().cpu().numpy()
+        elif np.ma.isMaskedArray(result) and self.output != "actions":
+            result = result.astype(float).filled(0.0 if self.output == "probabilities" else -np.inf)
+        try:
+            array = np.asarray(None if is_from(result, "torch") else result)
+        except ValueError:  # rows of several lengths
+            return np.asarray(None)
+        if n == 1 and array.shape[:1] != (1,):  # a squeeze() has taken the batch's axis
+            array = array[None]
+        return array[:, 0] if array.shape == (n, 1, self.count) else array
 
     def _answer(self, seen: Seen, memory: Any) -> tuple[Answers, None]:
         result, n = self.raw(seen), len(seen.starts)
@@ -223,7 +240,7 @@ class _Batch(Agent):
             raise ProblemError(f"the policy returned {self.output} that are not numbers; has its training diverged?")
         if self.output == "scores":
             return result.argmax(axis=1), None
-        weights = np.exp(result - top, dtype=float)
+        weights = np.exp(result.astype(float) - top)
         return weights / weights.sum(axis=1, keepdims=True), None
 
 
@@ -310,7 +327,7 @@ def _network(module: Any, spaces: tuple[gym.Space, gym.Space], deterministic: bo
             f"{cause}. Give the part of it that does, such as its actor, or use rg.batch_policy"
         )
     elif not deterministic:
-        output = "probabilities" if (result >= 0).all() and np.allclose(result.sum(axis=1), 1) else "logits"
+        output = "probabilities" if (result >= 0).all() and np.allclose(result.sum(axis=1), 1, 0, _SLACK) else "logits"
     agent = _Batch(BatchPolicy(module, output), spaces[1])
     agent.model = module
     if agent.samples:

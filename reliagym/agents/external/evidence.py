@@ -1,6 +1,7 @@
 """What a model tells of the environment that it was trained in, once that environment is gone."""
 
 import gc
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -8,23 +9,27 @@ import gymnasium as gym
 import numpy as np
 
 from reliagym.agents.external.batches import Bare
+from reliagym.agents.external.layers import Effect
 from reliagym.agents.external.reach import is_from
+from reliagym.agents.external.stack import Stack
 from reliagym.model.state import decode, observe
+from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError
 
 WAY_OUT = "Score it in the environment that it was trained in, with all its wrappers: rg.evaluate(env, agent)"
 
+_IF_NOT = "If it was trained under wrappers, such as VecNormalize, give its environment in place of the problem."
 _DENOMINATOR = 2000  # of the shares that count as raw. Few other float32 numbers are such fractions
 
 
 def owner(model: Any) -> Any:
-    """For a stable-baselines3 policy, the model that it is part of, if that still exists. Else the argument."""
+    """For a stable-baselines3 policy or Q-network, the model that it is part of, if that still exists."""
     if not is_from(model, "stable_baselines3", "BasePolicy"):
         return model
     from stable_baselines3.common.base_class import BaseAlgorithm
 
     models = (x for x in gc.get_objects() if BaseAlgorithm in type(x).__mro__)  # a policy does not refer to its model
-    return next((x for x in models if getattr(x, "policy", None) is model), model)
+    return next((x for x in models if hasattr(x, "policy") and model in x.policy.modules()), model)
 
 
 def check_shapes(model: Any, spaces: tuple[gym.Space, gym.Space], wrapped: bool) -> None:
@@ -41,7 +46,7 @@ def check_shapes(model: Any, spaces: tuple[gym.Space, gym.Space], wrapped: bool)
         )
 
 
-def saw_raw(model: Any, bare: Bare | None = None) -> bool | None:
+def saw_raw(model: Any) -> bool | None:
     """Whether the last observations that the model learned from can be our own; None if it has kept none.
 
     Ours are shares of counts, and transformed ones are no such fractions.
@@ -51,50 +56,60 @@ def saw_raw(model: Any, bare: Bare | None = None) -> bool | None:
         return None
     if not ((seen >= 0) & (seen <= 1)).all():
         return False
-    if bare is not None and (bare.layout or np.array_equal(observe(bare.problem, decode(bare.problem, seen)), seen)):
-        return True
     return all(np.float32(Fraction(x).limit_denominator(_DENOMINATOR)) == x for x in seen[0].ravel().tolist())
 
 
-def lost_its_statistics(model: Any) -> bool:
-    """Loading a model into an environment clears its last observations, but not this sign of VecNormalize."""
-    if not is_from(model, "stable_baselines3", "OnPolicyAlgorithm") or model.get_vec_normalize_env() is not None:
-        return False
-    return model._last_obs is None and model._last_original_obs is not None
+def is_outside_its_space(model: Any, seen: Floats | None) -> bool:
+    return isinstance(seen, np.ndarray) and not all(map(model.observation_space.contains, seen.astype(np.float32)))
 
 
-def is_outside_its_space(model: Any) -> bool:
-    return not all(map(model.observation_space.contains, model._last_obs.astype(np.float32)))
+def _was_normalized(model: Any) -> bool:
+    """Whether it learned under VecNormalize. Loading it into an environment clears its last observations."""
+    if (statistics := model.get_vec_normalize_env()) is not None:
+        return statistics.norm_obs
+    seen, original = model._last_obs, model._last_original_obs
+    if is_from(model, "stable_baselines3", "OnPolicyAlgorithm"):  # only VecNormalize gives these an original
+        return original is not None and (seen is None or is_outside_its_space(model, seen))
+    return is_outside_its_space(model, seen) and not is_outside_its_space(model, original)
 
 
-def doubts(model: Any, bare: Bare, normalized: bool) -> tuple[str, ...]:
-    """Refuse a model that was plainly not trained on our bare environment, and say what remains a guess.
+def contradiction(model: Any, bare: Bare, stack: Stack | None, normalized: bool) -> str | None:
+    """What shows that the model was not trained in this environment, or with none in our own, as a clause.
 
     `normalized` says that it will be shown its observations through VecNormalize statistics.
     """
-    space, actions = getattr(model, "observation_space", None), getattr(model, "action_space", None)
-    if isinstance(space, gym.spaces.Box) and not ((space.low == 0).all() and (space.high == 1).all()):
-        raise ProblemError(
-            f"the agent was trained on observations from {space.low.min():g} to {space.high.max():g}, but the "
-            f"problem's lie from 0 to 1, so a wrapper changed them. {WAY_OUT}"
-        )
-    if getattr(actions, "start", 0):
-        raise ProblemError(f"the agent's actions do not start at 0, so a wrapper changed them. {WAY_OUT}")
-    if wrappers := getattr(model, "reliagym", {}).get("wrappers"):
-        raise ProblemError(f"the agent was saved under wrappers that it needs ({', '.join(wrappers)}). {WAY_OUT}")
-    if normalized or not is_from(model, "stable_baselines3") or (raw := saw_raw(model, bare)):
-        return ()
-    if raw is None:
-        if hasattr(model, "reliagym") or getattr(model, "num_timesteps", 1) == 0:
-            return ()
-        return (f"The agent keeps no sign of what it observed, so it was shown raw observations. {_if_not()}",)
-    if is_outside_its_space(model):
-        raise ProblemError(
+    theirs, (ours, actions) = getattr(model, "observation_space", None), (stack or bare).spaces
+    if isinstance(theirs, gym.spaces.Box) and isinstance(ours, gym.spaces.Box):
+        trained, shown = (f"from {x.low.min():g} to {x.high.max():g}" for x in (theirs, ours))
+        if trained != shown:
+            return f"the agent was trained on observations {trained}, but would be shown ones {shown}"
+    first = getattr(actions, "start", 0)
+    if getattr(getattr(model, "action_space", None), "start", first) != first:
+        return f"the agent's actions do not start at {first}, so a wrapper changed them"
+    needed = getattr(model, "reliagym", {}).get("wrappers", ())
+    if missing := [name for name in needed if stack is None or name not in stack.names]:
+        return f"the agent was saved under wrappers that it needs ({', '.join(missing)})"
+    if normalized or not is_from(model, "stable_baselines3", "BaseAlgorithm"):
+        return None
+    if stack is not None and _was_normalized(model):
+        return "the agent was trained under VecNormalize, and the environment has none"
+    if (stack is None or stack.effect in Effect.ACTIONS) and is_outside_its_space(model, model._last_obs):
+        return (
             "the agent was trained on observations that are not the problem's own, as under VecNormalize, but its "
-            f"statistics are missing. Open it with rg.load_agent(path, statistics=...). Or: {WAY_OUT}"
+            "statistics are missing (rg.load_agent takes their path as statistics=)"
         )
-    return (f"The agent's last observations do not look raw, yet it was shown raw ones. {_if_not()}",)
+    return None
 
 
-def _if_not() -> str:
-    return "If it was trained under wrappers, such as VecNormalize, give its environment in place of the problem."
+def guesses(model: Any, bare: Bare) -> Iterator[str]:
+    """What remains a guess when a model with no environment is shown raw observations."""
+    if not is_from(model, "stable_baselines3"):
+        return
+    if (raw := saw_raw(model)) is None:
+        if not hasattr(model, "reliagym") and getattr(model, "num_timesteps", 1):
+            yield f"The agent keeps no sign of what it observed, so it was shown raw observations. {_IF_NOT}"
+    elif not bare.layout and not np.array_equal(observe(bare.problem, decode(bare.problem, x := model._last_obs)), x):
+        if not raw:
+            yield f"The agent's last observations do not look raw, yet it was shown raw ones. {_IF_NOT}"
+        elif not hasattr(model, "reliagym"):  # the record would name any wrappers
+            yield f"The agent's last observations cannot come from this problem, only from another. {_IF_NOT}"

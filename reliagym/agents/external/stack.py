@@ -37,7 +37,7 @@ class Step(NamedTuple):
 
 
 class Stack:
-    """`held` says that the environment is a model's own, whose VecNormalize is frozen, as it is in a saved agent."""
+    """`held` says that the environment is a model's own. Its VecNormalize is then frozen, and a time limit lifted."""
 
     def __init__(self, env: Layer, held: bool = False) -> None:
         self.env, self.held, self.single = env, held, isinstance(env, gym.Env)
@@ -112,7 +112,7 @@ class Stack:
     def check_time_limit(self, problem: Problem) -> None:
         limits = [x._max_episode_steps for x in self.layers if is_from(x, "gymnasium", "TimeLimit")]
         limits += [getattr(core, "max_episode_steps", None) for core in self.cores]
-        if any(limit and limit < problem.horizon for limit in limits):
+        if not self.held and any(limit and limit < problem.horizon for limit in limits):
             raise _cut_short(problem)
 
     @contextmanager
@@ -133,7 +133,8 @@ class Stack:
             self._prepared = self._lent = True
             for layer in self.layers:
                 layers.silence(layer)
-                if is_from(layer, "reliagym", "RegretInfo") and layer.solution.problem != bare.problem:
+                misplaced = is_from(layer, "reliagym", "RegretInfo") and layer.solution.problem != bare.problem
+                if misplaced or (self.held and is_from(layer, "gymnasium", "TimeLimit")):
                     layers.bypass(layer)
             for layer in self.normalizers if self.held else ():
                 layer.training = False

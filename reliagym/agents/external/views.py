@@ -25,6 +25,7 @@ from reliagym.support.seeding import seeded_globals
 
 _EPISODES, _STEPS = 20, 1000  # a replay ends after either; that is under a second with a small network
 _ROUNDS = 8  # times as long, for the last check of users' own wrappers, whose memory may seldom show
+_SAMPLE, _FEW = 256, 2  # states of a batch that are visited, under any wrapper and under mere transforms
 _KEPT = 2**24  # counts of defects, over all the states of one replay
 
 
@@ -55,9 +56,9 @@ class View:
         """The same for the probabilities of the agent's actions."""
         return chances
 
-    def holds(self, agent: Agent) -> bool:
-        """Whether it still agrees with real episodes."""
-        return True
+    def rechecked(self, agent: Agent) -> "View | None":
+        """Itself if it still agrees with real episodes; else a slower view that does, if there is one."""
+        return self
 
 
 class _Wrapped(View):
@@ -77,11 +78,14 @@ class _Wrapped(View):
                 result[rows, self.actions(state[rows], np.full(len(rows), first + k))] += column[rows]
         return result
 
-    def holds(self, agent: Agent) -> bool:
-        unknown = any(
-            not type(x).__module__.startswith(("gymnasium.", "stable_baselines3.")) for x in self.stack.active
-        )
-        return _Replay(self.stack, self.bare, agent, seed=1, rounds=_ROUNDS if unknown else 1).bears_out(self)
+    def rechecked(self, agent: Agent) -> View | None:
+        libraries = "gymnasium.", "stable_baselines3."
+        rounds = 1 if all(type(x).__module__.startswith(libraries) for x in self.stack.active) else _ROUNDS
+        replay = _Replay(self.stack, self.bare, agent, seed=1, rounds=rounds)
+        return next(filter(replay.bears_out, self.and_slower()), None)
+
+    def and_slower(self) -> "list[_Wrapped]":
+        return [self]
 
 
 class _Transformed(_Wrapped):
@@ -125,8 +129,8 @@ class _Normalized(_Transformed):
     def lent(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def holds(self, agent: Agent) -> bool:
-        return True
+    def rechecked(self, agent: Agent) -> View:
+        return self
 
     def _hide_state(self) -> None:
         pass
@@ -193,6 +197,38 @@ class _Visited(_Wrapped):
         return actions
 
 
+class _Sampled(_Transformed):
+    """Transforms of whole batches, for as long as visits to a sample of each batch agree with them.
+
+    Real episodes seldom reach a rare state. Yet a wrapper may act only there, or treat a whole batch by it.
+    """
+
+    def __init__(self, visited: _Visited) -> None:
+        super().__init__(visited.bare, visited.stack)
+        self._visited, self.slow = visited, Effect.ANYTHING in self.stack.effect
+
+    def and_slower(self) -> list[_Wrapped]:
+        return [self, self._visited]
+
+    def seen(self, state: State) -> Seen:
+        if not self.failed:
+            seen, rows = super().seen(state), self._sample(state)
+            self.failed = not same(seen.rows(rows).observations, self._visited.seen(state[rows]).observations)
+        self.failed |= self._visited.failed
+        return self._visited.seen(state) if self.failed else seen
+
+    def actions(self, state: State, answers: Answers) -> Ints:
+        if not self.failed:
+            actions, rows = super().actions(state, answers), self._sample(state)
+            self.failed = not same(actions[rows], self._visited.actions(state[rows], np.asarray(answers)[rows]))
+        self.failed |= self._visited.failed
+        return self._visited.actions(state, answers) if self.failed else actions
+
+    def _sample(self, state: State) -> Ints:
+        size = min(_SAMPLE if self.slow else _FEW, n := len(state))
+        return np.random.default_rng(n).choice(n, size, replace=False)
+
+
 class _Replay:
     """Real episodes of the agent in its environment. `fixed` is false if they already show that no view can do."""
 
@@ -243,15 +279,17 @@ def find_view(bare: Bare, stack: Stack, agent: Agent) -> View | None:
     if stack.moving:
         return None
     # Code that is asked one observation at a time may look at the environment itself, so that must be in the state.
-    whole = agent.batched or stack.held
-    batchable = whole and Effect.ANYTHING not in stack.effect and not (agent.takes_masks and stack.has_own_masks)
-    if batchable and all(type(x).__name__ == "VecNormalize" and is_from(x, "stable_baselines3") for x in stack.active):
+    batchable = (agent.batched or stack.held) and not (agent.takes_masks and stack.has_own_masks)
+    frozen = all(type(x).__name__ == "VecNormalize" and is_from(x, "stable_baselines3") for x in stack.active)
+    if batchable and frozen and Effect.ANYTHING not in stack.effect:
         return _Normalized(bare, stack)
     replay = _Replay(stack, bare, agent, seed=0)
     if not replay.fixed:
         return None
-    views: list[_Wrapped] = [_Transformed(bare, stack)] if batchable else []
-    views += [_Visited(bare, stack, agent.takes_masks, first) for first in (None, replay.first_answer)]
+    # A wrapper with a `step` of its own may do there what its `reset` does not, so a visit by a step is the truer.
+    openings = (replay.first_answer, None) if Effect.ANYTHING in stack.effect else (None, replay.first_answer)
+    visited = (_Visited(bare, stack, agent.takes_masks, first) for first in openings)
+    views = (view for each in visited for view in (_Sampled(each) if batchable else each).and_slower())
     return next(filter(replay.bears_out, views), None)
 
 

@@ -21,6 +21,7 @@ from reliagym.agents.external.agents import agent_for
 from reliagym.agents.external.batches import Bare
 from reliagym.agents.external.evidence import WAY_OUT, is_outside_its_space
 from reliagym.agents.external.stack import Stack
+from reliagym.agents.external.statistics import is_confirmed, is_ruled_out
 from reliagym.agents.external.views import changes_anything
 from reliagym.agents.learned import statistics as stats
 from reliagym.envs.interface import spaces
@@ -160,9 +161,9 @@ def open_agent(
         notes = [] if problem is None else _check_problem(file, data, problem, wrapped=stack is not None)
         model = _algorithm(file, data).load(file, device="cpu")
     if statistics is not None:
-        _attach(model, _unpickled(Path(statistics)), Path(statistics))
+        notes += _take_statistics(Path(statistics), model)
     elif inside is not None:
-        _attach(model, _unpickled(file, inside), file)
+        _attach(model, _unpickled(file, inside))
     elif stats.may_need_statistics(model) and not (stack and stack.normalizers):
         notes += _find_statistics(file, model, needed=stack is None or not stack.effect)
     if stack is None and stats.zoo_wrappers(file):
@@ -255,6 +256,16 @@ def _check_problem(file: Path, data: dict[str, Any], problem: Problem, wrapped: 
     return [f"{file} was trained on another problem of the same shape."]
 
 
+def _take_statistics(path: Path, model: "BaseAlgorithm") -> list[str]:
+    """Attach the statistics that the user has named. Returns what must be said."""
+    statistics = _unpickled(path)
+    if (theirs := statistics.observation_space.shape) != (ours := model.observation_space.shape):
+        raise ProblemError(f"{path} holds statistics of shape {theirs}, but the agent observes {ours}")
+    _attach(model, statistics)
+    note = f"The statistics in {path} do not fit the agent's last observations, so they may be another run's."
+    return [note] if is_ruled_out(statistics, model) else []
+
+
 def _find_statistics(file: Path, model: "BaseAlgorithm", needed: bool) -> list[str]:
     """Attach the statistics beside the zip that suit it best. Returns what must be said."""
     found, guesses = list(stats.candidates(file)), []
@@ -265,25 +276,26 @@ def _find_statistics(file: Path, model: "BaseAlgorithm", needed: bool) -> list[s
             if path.name == stats.own_name(file):
                 raise
             continue  # some other pickle
-        if stats.is_confirmed(statistics, model):
-            _attach(model, statistics, path)
+        if is_confirmed(statistics, model):
+            _attach(model, statistics)
             return [f"The VecNormalize statistics of {file} were taken from {path}."]
-        if not stats.is_ruled_out(statistics, model, tied):
+        if not is_ruled_out(statistics, model, tied):
             guesses.append((path, statistics))
     if guesses:
-        _attach(model, guesses[0][1], path := guesses[0][0])
+        path, statistics = guesses[0]
+        _attach(model, statistics)
         return [
             f"The VecNormalize statistics of {file} were taken from {path}. That file was not saved at the same step, "
             "so nothing confirms that it is this run's; load_agent's statistics= names another."
         ]
     if model._last_obs is None or not needed:
         return []
-    others = f" ({found[0][0]} is not this run's)" if found else ""
+    others = f" ({found[0][0]} does not fit it)" if found else ""
     message = (
         f"{file} seems trained under VecNormalize, but its statistics are missing{others}: "
         f"save them as {stats.own_name(file)} beside it"
     )
-    if is_outside_its_space(model):
+    if is_outside_its_space(model, model._last_obs):
         raise ProblemError(f"{message}, or give load_agent their path as statistics=. Or: {WAY_OUT}")
     return [f"{message}, unless it saw raw observations."]
 
@@ -298,8 +310,6 @@ def _unpickled(source: Path, content: bytes | None = None) -> "VecNormalize":
     return statistics
 
 
-def _attach(model: "BaseAlgorithm", statistics: "VecNormalize", source: Path) -> None:
-    if (theirs := statistics.observation_space.shape) != (ours := model.observation_space.shape):
-        raise ProblemError(f"{source} holds statistics of shape {theirs}, but the agent observes {ours}")
+def _attach(model: "BaseAlgorithm", statistics: "VecNormalize") -> None:
     statistics.training = False
     model._vec_normalize_env = statistics

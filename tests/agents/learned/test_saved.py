@@ -161,7 +161,7 @@ def test_another_runs_statistics_are_passed_over(path):
     model.save(path)
     other = A2C("MlpPolicy", VecNormalize(rg.make_sb3_env(num_envs=8)), seed=1).learn(80)
     other.env.save(path.parent / "vecnormalize.pkl")
-    with pytest.raises(rg.ProblemError, match=r"vecnormalize\.pkl is not this run's"):
+    with pytest.raises(rg.ProblemError, match=r"vecnormalize\.pkl does not fit it"):
         rg.evaluate("default", path)
     model.env.save(path.parent / "vec_normalize.pkl")
     with pytest.warns(rg.InputNote, match=r"taken from .*vec_normalize\.pkl\.$"):
