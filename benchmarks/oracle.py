@@ -82,7 +82,7 @@ class Bench:
 
     def solvers(self):
         jobs = {"QuantEcon": partial(peers.quantecon_solve, FOUR), "NumPy": partial(peers.numpy_solve, FOUR)}
-        yield from self.beside_ours(jobs, 2, {"QuantEcon": "≥ 35×"})
+        yield from self.beside_ours(jobs, 2, {"QuantEcon": "≥ 35×", "NumPy": "≥ 8×"})
 
     def peers(self):
         if not all(map(importlib.util.find_spec, ("stormpy", "mdpax"))):

@@ -50,8 +50,8 @@ def solve(problem: ProblemLike, adversary: Literal["adaptive"] = ...) -> Solutio
 @overload
 def solve(problem: ProblemLike, adversary: Literal["fixed"]) -> FixedSolution: ...
 @overload
-def solve(problem: ProblemLike, adversary: str) -> Solution | FixedSolution: ...
-def solve(problem: ProblemLike, adversary: str = "adaptive") -> Solution | FixedSolution:
+def solve(problem: ProblemLike, adversary: Adversary) -> Solution | FixedSolution: ...
+def solve(problem: ProblemLike, adversary: Adversary = "adaptive") -> Solution | FixedSolution:
     """Compute the exact optimum, and a policy that attains it.
 
     Args:
@@ -104,21 +104,21 @@ def load_solution(path: StrPath) -> Solution | FixedSolution:
 @overload
 def solved(problem: Problem, adversary: Literal["adaptive"] = ...) -> Solution: ...
 @overload
-def solved(problem: Problem, adversary: str) -> Solution | FixedSolution: ...
-def solved(problem: Problem, adversary: str = "adaptive") -> Solution | FixedSolution:
+def solved(problem: Problem, adversary: Adversary) -> Solution | FixedSolution: ...
+def solved(problem: Problem, adversary: Adversary = "adaptive") -> Solution | FixedSolution:
     """`solve`, unless a solution of this problem is still in memory. Others may hold it too."""
     held = _solutions.get(problem, checks.choice("adversary", adversary, ADVERSARIES))
     return (held() if held else None) or solve(problem, adversary)
 
 
-def optimal_policy(problem: Problem, adversary: str = "adaptive") -> Policy:
+def optimal_policy(problem: Problem, adversary: Adversary = "adaptive") -> Policy:
     """The policy of `solved`, as a copy that shares its tables but not its random numbers."""
     policy = copy.copy(solved(problem, adversary).policy)
     policy.seed(None)
     return policy
 
 
-def optimum(problem: Problem, adversary: str = "adaptive") -> Optimum:
+def optimum(problem: Problem, adversary: Adversary = "adaptive") -> Optimum:
     """The optimal value alone, which needs no memory for actions."""
     if known := _optima.get(problem, adversary):
         return known
