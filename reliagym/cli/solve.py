@@ -1,10 +1,13 @@
 """reliagym solve"""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from reliagym.cli import common
+from reliagym.model import checks
+from reliagym.model.utilities import Linear
+from reliagym.support.arrays import Floats
 from reliagym.support.resources import configure
 
 EXAMPLE = "reliagym solve paper-robust --adversary fixed --out robust.solution"
@@ -22,19 +25,21 @@ def command(
 ) -> None:
     """Compute the exact optimum and its policy."""
     from reliagym.oracle.game import FixedSolution
-    from reliagym.oracle.optimum import solve
+    from reliagym.oracle.optimum import ADVERSARIES, solve
     from reliagym.scoring.information import exact_cost
 
     configure(threads=threads, memory_limit=memory_limit)
     loaded = common.problem_from(problem, horizon=horizon, gamma=gamma)
     common.check_outputs([problem], out=out)
-    solution = solve(loaded, adversary)
+    solution = solve(loaded, checks.choice("adversary", adversary, ADVERSARIES))
     if out:
         solution.save(out)
 
     value, equivalent = solution.value, solution.certainty_equivalent
-    facts: dict[str, Any] = {"value": value, "certainty_equivalent": equivalent, "adversary": adversary}
-    lines = [f"Optimal value         {value:.10f}", f"Certainty equivalent  {equivalent:.10f}"]
+    facts: dict[str, object] = {"value": value, "certainty_equivalent": equivalent, "adversary": adversary}
+    lines = [f"Optimal value         {value:.6f}"]
+    if not isinstance(loaded.utility, Linear):
+        lines.append(f"Certainty equivalent  {equivalent:.6f}")
     if isinstance(solution, FixedSolution):
         facts |= {key: getattr(solution, key) for key in ("upper_bound", "gap", "certified")}
         facts |= {key: getattr(solution, key).tolist() for key in ("worst_profiles", "profile_weights")}
@@ -45,7 +50,7 @@ def command(
         for p, weight in zip(solution.worst_profiles, solution.profile_weights, strict=True):
             lines.append(f"Worst profile         {_numbers(p)} with weight {weight:.4f}")
     else:
-        facts["first_action"] = first = solution.action_at(0 * loaded.defects if loaded.hidden else loaded.defects, 0)
+        facts["first_action"] = first = solution.action_at(loaded.shown(loaded.defects), 0)
         choice = f"test {loaded.names[first]}" if first < len(loaded.names) else "release"
         lines.append(f"First action          {common.printable(choice)}")
         if loaded.hidden:
@@ -58,5 +63,5 @@ def command(
         common.say("\n".join(lines))
 
 
-def _numbers(values: Any) -> str:
+def _numbers(values: Floats) -> str:
     return ", ".join(f"{x:.4f}" for x in values)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def register(field: str, cls: type[Any], base: type, kinds: dict[str, type[K]]) 
     name = vars(cls)["kind"]
     if name in kinds and _is_built_in(kinds[name]) and kinds[name] is not cls:
         raise ProblemError(f"the {field} kind {show(name)} is built in: choose another name")
-    kinds[name] = cls
+    kinds[name] = cast(type[K], cls)
 
 
 def _is_built_in(cls: type) -> bool:

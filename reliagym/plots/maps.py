@@ -93,7 +93,7 @@ def policy_map(
         key.append((_cross(ax, plane, losses), f"mistake, costing\nup to {losses.max():.2g}"))
     verdict = "" if optimal or (losses is not None and losses.any()) else "no mistakes here"
     verdict = "too large to find mistakes" if losses is None and not optimal else verdict
-    legend(ax, *zip(*key, strict=True), title=verdict or None)  # type: ignore[misc]
+    legend(ax, [mark for mark, _ in key], [text for _, text in key], title=verdict or None)
     _caption(ax, problem, plane, label or (policy if isinstance(policy, str) else "the policy"))
     return ax
 
@@ -107,8 +107,8 @@ def _caption(ax: "Axes", problem: Problem, plane: Slice, who: str) -> None:
     held = _held(problem, plane, names)
     ax.set_title(title, loc="left", **literal(title), pad=6 + 12 * len(held))
     if held:
-        style = {"fontsize": "small", "va": "bottom"} | literal(*held)
-        ax.annotate("\n".join(held), (0, 1), (0, 4), "axes fraction", "offset points", **style)
+        text = "\n".join(held)
+        ax.annotate(text, (0, 1), (0, 4), "axes fraction", "offset points", size="small", va="bottom", **literal(text))
 
 
 def _counted(problem: Problem) -> str:

@@ -69,6 +69,6 @@ def _paint(whole: _Step, finished: threading.Event) -> None:
     columns = BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     console = Console(stderr=True)
     with Progress(*columns, console=console, auto_refresh=False, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(_label(), total=1, completed=whole.share)
+        task = bar.add_task(_label(), total=100, completed=round(100 * whole.share))
         while not finished.wait(_REDRAW):
-            bar.update(task, completed=whole.share, description=_label(), refresh=True)
+            bar.update(task, completed=100 * whole.share, description=_label(), refresh=True)
