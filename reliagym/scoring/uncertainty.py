@@ -34,6 +34,8 @@ RARE_OUTCOMES = (
 )
 
 _STEEP = 0.75  # aversion × the widest that reliability can scatter; below it, losses are nearly normal
+_GENTLE = 2.0  # aversion × one defect, up to which a defect that is rarely left does not decide the score
+_ALIKE = 0.01  # relative: losses this close count as one outcome
 _SKEWED = 25  # Cochran's rule: a normal error needs this many episodes for each unit of squared skewness
 _SURELY = 4.0  # standard errors that chance does not explain
 _GRID = np.linspace(0, 1, 4097)
@@ -87,6 +89,9 @@ class _Estimator:
             informed_choice = self.adaptive or reliable  # a fixed adversary chose from the plain sample
             best, reliable = self._pooled()
             reliable &= informed_choice and not self._impossible(best)
+        elif self.steep and self._one_defect and self.sample.periods:  # with no tilt, nothing vouches for rare outcomes
+            gentle = self.aversion * self._one_defect <= _GENTLE or self._depth() <= math.log(self.n)
+            reliable = reliable and self.controlled and gentle and not self._impossible(best)
         # The profile from the other half is too kind and that from the same half too harsh, so the error spans both.
         best = best.allowing_for(self.choice_gap / 2)
         mean = float(self._quiet(self.delivered, self._one_defect / self.n)[0].mean())
@@ -139,7 +144,7 @@ class _Estimator:
         r = played.reliabilities
         if self.adaptive:
             return self.problem.profile.reliability(r)
-        return np.where(self.second[: len(r)], r @ self.shares[1], r @ self.shares[0])
+        return np.where(self.second, r @ self.shares[1], r @ self.shares[0])
 
     def _habits(self, half: int, payoff: Payoff) -> Penalty:
         return penalties.of_habits(self.layout, self.played.tests[self.halves[1 - half]], payoff)
@@ -187,6 +192,8 @@ class _Estimator:
             extra = math.hypot(unseen, _for_skewness(quiet))
             if math.hypot(_error(quiet), extra) < plain and terms.min() <= quiet.mean() <= terms.max():
                 return quiet, extra, missed
+        if not self.controlled:
+            return terms, math.hypot(unseen, _for_few(terms)), missed
         return terms, math.sqrt(max(unseen - plain, 0.0)) * math.sqrt(unseen + plain), missed
 
     def _plain(self) -> _Candidate:
@@ -214,12 +221,14 @@ class _Estimator:
         """From returns to their shortfall from the top, and back."""
         return (0.0 if isinstance(self.sample.scale, LossScale) else self.top) - returns.terms
 
+    def _depth(self) -> float:
+        """The log of how much greater the worst loss can be than the worst that was drawn."""
+        return self.aversion * float(self.delivered.min() - self.problem.least_reliability(self.profile))
+
     def _room_below(self, losses: Floats) -> bool:
-        """Whether the worst outcome drawn is common, and yet there can be a rare one far below it."""
-        lowest = self.delivered.min()
-        depth = self.aversion * (lowest - self.problem.least_reliability(self.profile))
-        common = losses[self.aversion * (self.delivered - lowest) <= 0.01].sum() > losses.sum() / 10
-        return bool(common and depth > math.log(self.n) and self._one_defect and not self.played.delays.any())
+        """Whether the worst outcome drawn carries a tenth of the loss, and yet there can be a rare one far below it."""
+        common = losses[self.aversion * (self.delivered - self.delivered.min()) <= _ALIKE].sum() > losses.sum() / 10
+        return bool(common and self._depth() > math.log(self.n) and self._one_defect and not self.played.delays.any())
 
     def _pooled(self) -> _Candidate:
         (good, first), (_, second) = self._tilts
@@ -252,3 +261,9 @@ def _skewness(terms: Floats) -> float:
 def _for_skewness(terms: Floats) -> float:
     """The further error that keeps ±2 errors at 95% for skewed terms, by the Edgeworth series of Student's t."""
     return 2 * abs(_skewness(terms)) / math.sqrt(len(terms)) * _error(terms)
+
+
+def _for_few(terms: Floats) -> float:
+    """The same for a handful of terms, from a series for the 97.5% point of Student's t."""
+    inverse = 1 / max(len(terms) - 1, 1)
+    return _error(terms) * math.sqrt((1 + 1.25 * inverse + 1.6 * inverse**2 + 3 * inverse**3) ** 2 - 1)

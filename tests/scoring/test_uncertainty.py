@@ -80,6 +80,13 @@ def test_what_the_sample_cannot_tell_is_marked_for_any_utility(utility):
     assert "too rare" in e.notes[0]
 
 
+def test_a_sample_that_cannot_be_played_again_is_not_trusted_where_one_defect_decides():
+    problem = rg.random_problem(4, 3003, defects=(4, 16), detection=(0.2, 0.5), horizon=60, utility=exponential(0.02))
+    sample = simulate(problem, rg.make_policy("min-defects", problem), 1000, 1)
+    sample.replay = None
+    assert not estimate(sample).reliable
+
+
 def test_the_worst_fixed_profile_is_not_chosen_on_the_episodes_that_score_it():
     m = 300
     usage = {"kind": "interval", "lower": [0.5 / m] * m, "upper": [1.5 / m] * m}
