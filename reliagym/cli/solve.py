@@ -37,9 +37,9 @@ def command(
 
     value, equivalent = solution.value, solution.certainty_equivalent
     facts: dict[str, object] = {"value": value, "certainty_equivalent": equivalent, "adversary": adversary}
-    lines = [f"Optimal value         {value:.6f}"]
+    lines = [f"Optimal value         {value:.10f}"]
     if not isinstance(loaded.utility, Linear):
-        lines.append(f"Certainty equivalent  {equivalent:.6f}")
+        lines.append(f"Certainty equivalent  {equivalent:.10f}")
     if isinstance(solution, FixedSolution):
         facts |= {key: getattr(solution, key) for key in ("upper_bound", "gap", "certified")}
         facts |= {key: getattr(solution, key).tolist() for key in ("worst_profiles", "profile_weights")}
