@@ -240,7 +240,8 @@ def compare(
             need no training and suit the problem's size.
         method: `"auto"`, `"exact"` or `"simulation"`.
         episodes: The size of each simulation.
-        seed: Seeds the simulations, in which all policies meet the same luck, and any training.
+        seed: Seeds any training, and the simulations. In those all policies meet the same luck, but for an agent
+            that has to be simulated through its environment.
         deterministic: Whether models and networks take their best action, or act by their probabilities.
         adversary: Whether the worst operational profile is chosen at the end (`"adaptive"`) or the start (`"fixed"`).
         profile: Score as if this operational profile were the truth.

@@ -32,16 +32,18 @@ def owner(model: Any) -> Any:
     return next((x for x in models if hasattr(x, "policy") and model in x.policy.modules()), model)
 
 
-def check_shapes(model: Any, spaces: tuple[gym.Space, gym.Space], wrapped: bool) -> None:
-    def words(observations: Any, actions: Any) -> str:
-        count = actions.n if hasattr(actions, "n") else f"{getattr(actions, 'shape', 'compound')} continuous"
-        return f"observations of shape {getattr(observations, 'shape', None)} and {count} actions"
+def in_words(observations: Any, actions: Any) -> str:
+    """A pair of spaces, as far as they must agree for an agent to act at all."""
+    count = actions.n if hasattr(actions, "n") else "continuous or compound"
+    return f"observations of shape {getattr(observations, 'shape', None)} and {count} actions"
 
-    theirs = words(getattr(model, "observation_space", None) or spaces[0], getattr(model, "action_space", spaces[1]))
-    if theirs != words(*spaces):
+
+def check_shapes(model: Any, spaces: tuple[gym.Space, gym.Space], wrapped: bool) -> None:
+    theirs = in_words(getattr(model, "observation_space", None) or spaces[0], getattr(model, "action_space", spaces[1]))
+    if theirs != (ours := in_words(*spaces)):
         here = "the environment" if wrapped else "this problem"
         raise ProblemError(
-            f"the policy was made for a problem of another shape: it has {theirs}, but {here} has {words(*spaces)}"
+            f"the policy was made for a problem of another shape: it has {theirs}, but {here} has {ours}"
             + ("" if wrapped else f". Was it trained under wrappers? {WAY_OUT}")
         )
 

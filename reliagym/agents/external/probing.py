@@ -7,7 +7,7 @@ catches randomness too rare to show in the answers.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reliagym.agents.external.agents import as_actions, checked_probabilities
-from reliagym.agents.external.batches import joined_states
+from reliagym.agents.external.batches import joined_states, same
 from reliagym.agents.external.reach import watch_draws
 from reliagym.envs.episodes import Episodes
 from reliagym.model.policy import Chain, Lottery, Mixture, Policy, Rule
@@ -27,6 +27,7 @@ from reliagym.support.seeding import seeded_globals
 _EPISODES, _STEPS = 40, 600  # the play ends after either
 _TOGETHER = 16  # episodes, where the code takes batches
 _KEPT = 2**24  # counts of defects, over all the states recorded
+_CHEAP = 2**16  # counts of defects in a batch of states that is copied as a matter of course
 _ROWS = 1000  # of a chain that are checked
 _NOISE = 1e-3  # in a probability, from the order of float32 sums in batches of other sizes
 _FLIPS = 0.05  # the share of the answers that such noise may turn, where two actions nearly tie
@@ -164,6 +165,8 @@ class _SteadyLottery(_Steady, Lottery):
 class _Own(Source):
     """A user's subclass of `Policy`."""
 
+    _writes = False  # into the states that it is shown
+
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy.problem)
         self.model, self.slow, self.alone = policy, policy.slow, policy.alone
@@ -172,13 +175,15 @@ class _Own(Source):
 
     def answer(self, state: State, memory: Any) -> tuple[NDArray[Any], None]:
         if self.samples:
-            return checked_probabilities(self.model.probabilities(state), len(state), self.problem.n_actions), None
-        return self._checked(self.model.act(state), (len(state),)), None
+            return checked_probabilities(
+                self._ask(self.model.probabilities, state), len(state), self.problem.n_actions
+            ), None
+        return self._checked(self._ask(self.model.act, state), (len(state),)), None
 
     def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
         if self.samples:
             return super().step(state, memory, rng)
-        actions, memory = self.model.step(state, memory, rng)
+        actions, memory = self._ask(self.model.step, state, memory, rng)
         return self._checked(actions, (len(state),)), memory
 
     def table(self, stage: Stage) -> Ints | None:
@@ -188,6 +193,15 @@ class _Own(Source):
             if table.shape != (shape := tuple((self.problem.defects + 1).tolist())):
                 raise ProblemError(f"the policy returned a table of shape {table.shape}, but {shape} is needed")
         return table if table is None else table.astype(np.uint8, copy=False)
+
+    def _ask(self, method: Callable[..., Any], state: State, *others: Any) -> Any:
+        """A simulation's state is the episodes' own, so code that writes into it must get a copy."""
+        if not self._writes and state.left.size > _CHEAP:
+            return method(state, *others)
+        shown = replace(state, **{name: array.copy() for name, array in vars(state).items()})
+        answer = method(shown, *others)
+        self._writes = self._writes or not same(vars(shown), vars(state))
+        return answer
 
     def _checked(self, actions: Any, shape: tuple[int]) -> Ints:
         if np.shape(actions) != shape:

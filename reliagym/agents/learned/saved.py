@@ -13,13 +13,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import gymnasium as gym
 import numpy as np
 
 from reliagym import __version__
 from reliagym.agents.external.agents import agent_for
 from reliagym.agents.external.batches import Bare
-from reliagym.agents.external.evidence import WAY_OUT, is_outside_its_space
+from reliagym.agents.external.evidence import WAY_OUT, in_words, is_outside_its_space
 from reliagym.agents.external.stack import Stack
 from reliagym.agents.external.statistics import is_confirmed, is_ruled_out
 from reliagym.agents.external.views import changes_anything
@@ -235,20 +234,16 @@ def _algorithm(file: Path, data: dict[str, Any]) -> Any:
 
 
 def _check_problem(file: Path, data: dict[str, Any], problem: Problem, wrapped: bool) -> list[str]:
-    def words(observations: gym.Space, actions: gym.Space) -> str:
-        count = actions.n if isinstance(actions, gym.spaces.Discrete) else "continuous or compound"
-        return f"observations of shape {observations.shape}, {count} actions"
-
     made = data.get("reliagym", {})
     if made.get("family"):
         return []
-    theirs, ours = words(data["observation_space"], data["action_space"]), words(*spaces(problem))
-    if (theirs != ours and not wrapped) or made.get("shape") not in (None, _shape(problem)):
+    theirs, ours = in_words(data["observation_space"], data["action_space"]), in_words(*spaces(problem))
+    other_shape = made.get("shape") not in (None, _shape(problem))
+    if other_shape or (theirs != ours and not wrapped):
         raise ProblemError(
             f"{file} was made for another problem's shape: {made.get('shape') or 'an environment'} "
             f"({theirs}), but this problem has {_shape(problem)} ({ours})"
-            + f". Was it trained under wrappers? {WAY_OUT}"
-            * (made.get("shape") in (None, _shape(problem)))
+            + ("" if other_shape else f". Was it trained under wrappers? {WAY_OUT}")
         )
     with suppress(ProblemError):  # one of the two has a kind that is written in Python, or not registered
         if not (stored := made.get("problem")) or stored == problem.to_dict() or Problem.from_dict(stored) == problem:

@@ -56,7 +56,17 @@ class OneAtATime(nn.Sequential):
         return self[1](torch.from_numpy(seen)).argmax()
 
 
-@pytest.mark.parametrize("kind", [WithValue, WithLaw, OneAtATime])
+class Squeezed(nn.Sequential):
+    def forward(self, seen):
+        return super().forward(seen).squeeze()
+
+
+class ByName(nn.Sequential):
+    def forward(self, seen):
+        return {"value": seen.sum(dim=1), "logits": super().forward(seen)[:, None]}
+
+
+@pytest.mark.parametrize("kind", [WithValue, WithLaw, OneAtATime, Squeezed, ByName])
 def test_a_network_may_answer_in_other_forms(kind, network):
     assert rg.evaluate(PROBLEM, kind(*network)) == rg.evaluate(PROBLEM, network)
 
@@ -100,6 +110,8 @@ def own(shape, **methods):
         (lambda: rg.batch_policy(lambda seen: seen[:, :3] * np.nan, "scores"), "diverged"),
         (lambda: rg.batch_policy(lambda seen: seen[:, :3] - seen[:, :3].mean(axis=0), "scores"), "others in the batch"),
         (lambda: rg.batch_policy(lambda seen: seen[:, 0], "actions"), "returned 1.0"),
+        (lambda: rg.batch_policy(lambda seen: (seen[:, :3], -seen[:, :3]), "scores"), "which of them decides"),
+        (lambda: rg.batch_policy(lambda seen: [[1], [1, 2]], "scores"), r"shape \(\)"),
         (lambda: rg.batch_policy(len, "logit"), "did you mean 'logits'"),
         (lambda: own(rg.Rule, act=lambda _, state: 0 * state.period + 5), "returned 5"),
         (lambda: own(rg.Rule, act=lambda _, state: 0), "shape"),
@@ -113,6 +125,29 @@ def test_a_wrong_answer_is_named(policy, words):
     for method in ("auto", "simulation"):
         with pytest.raises(rg.ProblemError, match=words):
             rg.evaluate(PROBLEM, policy(), method=method, episodes=10)
+
+
+@pytest.mark.parametrize(
+    ("row", "output", "chances"),
+    [
+        (np.uint8([0, 3, 0]), "logits", np.exp([0, 3, 0]) / np.exp([0, 3, 0]).sum()),
+        (np.ma.masked_array([2, 1, 0], [True, False, False]), "scores", [0, 1, 0]),
+        (torch.full((3,), 1 / 3).bfloat16(), "probabilities", [1 / 3] * 3),
+    ],
+)
+def test_an_output_means_the_same_in_any_type(row, output, chances):
+    policy = rg.batch_policy(lambda seen: row[None][[0] * len(seen)], output)
+    assert rg.evaluate(PROBLEM, policy).tests_by_module == pytest.approx(6 * np.array(chances))
+
+
+def test_a_rule_that_writes_into_its_state_does_not_change_the_episode():
+    def act(_, state):
+        state.left[:, 0] = 0
+        return state.left.argmax(axis=1)
+
+    rules = own(rg.Rule, act=act), own(rg.Rule, act=lambda _, state: 1 + state.left[:, 1:].argmax(axis=1))
+    writing, reading = (rg.evaluate(PROBLEM, rule, method="simulation", episodes=10) for rule in rules)
+    assert writing == reading
 
 
 def test_a_rule_is_scored_whatever_its_attributes_are_called():
@@ -167,6 +202,27 @@ def test_missing_statistics_are_refused_in_every_form(tmp_path):
     gc.collect()
     with pytest.warns(rg.InputNote, match="no sign of what it observed"):
         assert rg.evaluate(PROBLEM, orphan).notes
+
+
+def test_an_environment_with_the_wrong_statistics_is_noted(tmp_path):
+    def trained(seed):
+        return A2C("MlpPolicy", VecNormalize(rg.make_sb3_env(PROBLEM, 4)), seed=seed).learn(40)
+
+    model, other, blank = trained(0), trained(1).env, VecNormalize(rg.make_sb3_env(PROBLEM, 4))
+    model.save(path := tmp_path / "agent.zip")
+    model.env.training = other.training = blank.training = False
+    assert not rg.evaluate(model.env, path).notes
+    assert "came with others" in rg.evaluate(other, model).notes[0]
+    assert "do not fit" in rg.evaluate(other, path).notes[0]
+    assert "are blank" in rg.evaluate(PROBLEM, A2C.load(path, blank)).notes[0]
+    acting = gym.wrappers.TransformAction(make(), lambda action: action, None)
+    assert "trained under VecNormalize" in rg.evaluate(acting, A2C.load(path)).notes[0]
+
+
+def test_reordered_observations_are_noted(tmp_path):
+    env = gym.wrappers.TransformObservation(make(), lambda seen: seen[::-1], None)
+    A2C("MlpPolicy", env, seed=0).learn(5).save(tmp_path / "agent.zip")
+    assert "cannot come from this problem" in rg.evaluate(PROBLEM, tmp_path / "agent.zip").notes[0]
 
 
 def test_our_masks_are_a_guess_and_a_saved_agent_knows_that_they_are_wrong(tmp_path):

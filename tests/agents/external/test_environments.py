@@ -256,6 +256,31 @@ def test_the_callback_scores_through_the_wrappers_and_disturbs_neither_the_run_n
     assert watch.score == rg.evaluate(watched.get_env(), watched, episodes=10)
 
 
+def test_a_time_limit_in_a_models_own_environment_is_lifted():
+    limited, free = (opinionated(rescaled(make(max_episode_steps=limit)), A2C) for limit in (3, None))
+    assert rg.evaluate(PROBLEM, limited) == rg.evaluate(PROBLEM, free)
+
+
+RARE = rg.load_problem(defects=[3, 3], detection=[0.02, 0.02], profile=[0.5, 0.5], horizon=4)
+
+
+def hidden_when_empty(seen):
+    return seen * (seen[..., :2].min() > 0)
+
+
+class HiddenWhenEmpty(gym.Wrapper):
+    def step(self, action):
+        seen, *rest = self.env.step(action)
+        return hidden_when_empty(seen), *rest
+
+
+@pytest.mark.parametrize("wrap", [HiddenWhenEmpty, lambda x: wrappers.TransformObservation(x, hidden_when_empty, None)])
+def test_a_wrapper_that_acts_only_in_a_rare_state_is_applied_there_and_only_there(wrap):
+    agent = rg.batch_policy(lambda seen: (seen[:, 2] == 0).astype(int), "actions")
+    expected = rg.evaluate(RARE, lambda seen: int(seen[:2].min() == 0))
+    assert expected.tests_by_module[1] > 0 and rg.evaluate(wrap(make(RARE)), agent) == expected
+
+
 def test_a_models_wrappers_go_with_it_to_another_problem():
     other, model = rg.load_problem(PROBLEM, horizon=8, gamma=0.1), opinionated(rotated(make()))
     assert rg.evaluate(other, model) == rg.evaluate(rotated(make(other)), model)

@@ -10,7 +10,7 @@ import pytest
 from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import CheckpointCallback
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import reliagym as rg
 from reliagym.model.profiles import Point
@@ -55,6 +55,21 @@ def test_a_loaded_agent_goes_on_learning(path):
 def test_the_stored_sample_opens():
     model = rg.load_agent(SAMPLE, "default")
     assert model.reliagym["version"] == 1 and rg.evaluate("default", model).normalized > 0.95
+
+
+def test_the_stored_sample_with_wrappers_and_statistics_opens():
+    sample = SAMPLE.with_name("agent-v1-wrappers.zip")
+    with pytest.raises(rg.ProblemError, match=r"wrappers that it needs \(TransformAction\)"):
+        rg.evaluate("default", sample)
+    env = gym.wrappers.TransformAction(gym.make("SoftwareTesting-v0"), lambda action: 1 - action, None)
+    with pytest.warns(rg.InputNote, match="statistics that came with the agent"):
+        assert rg.evaluate(env, sample).value == pytest.approx(0.48836041)
+
+
+def test_the_stored_sample_for_a_family_opens():
+    sample, family = SAMPLE.with_name("agent-v1-family.zip"), rg.Family(modules=(2, 2))
+    assert rg.load_agent(sample).reliagym["family"]["modules"] == [2, 2]
+    assert rg.evaluate(family.test(1)[0], sample).value == pytest.approx(0.36949848)
 
 
 @pytest.mark.parametrize("kind", [PPO, A2C, DQN, MaskablePPO, RecurrentPPO, TRPO, QRDQN, ARS])
@@ -167,6 +182,31 @@ def test_another_runs_statistics_are_passed_over(path):
     with pytest.warns(rg.InputNote, match=r"taken from .*vec_normalize\.pkl\.$"):
         score = rg.evaluate("default", path)
     assert score.value == rg.evaluate("default", model).value and "vec_normalize.pkl" in score.notes[0]
+
+
+def test_another_runs_frozen_statistics_are_passed_over_and_noted_if_named(path):
+    normalized().save(path)
+    other = A2C("MlpPolicy", VecNormalize(rg.make_sb3_env(num_envs=8)), seed=1).learn(80).env
+    other.training = False
+    other.save(named := path.parent / "vecnormalize.pkl")
+    with pytest.raises(rg.ProblemError, match="does not fit it"):
+        rg.load_agent(path)
+    with pytest.warns(rg.InputNote, match="may be another run's"):
+        rg.load_agent(path, statistics=named)
+
+
+def test_a_model_that_a_callback_saved_at_the_last_step_gets_the_final_statistics(tmp_path):
+    normalized(callback=CheckpointCallback(10, tmp_path, "run")).env.save(tmp_path / "vec_normalize.pkl")
+    with pytest.warns(rg.InputNote, match=r"taken from .*vec_normalize\.pkl\.$"):
+        rg.load_agent(tmp_path / "run_80_steps.zip")
+
+
+def test_statistics_beneath_a_frame_stack_are_saved_and_never_misapplied(path):
+    model = A2C("MlpPolicy", VecFrameStack(VecNormalize(rg.make_sb3_env(num_envs=8)), 2), seed=0).learn(40)
+    rg.save_agent(model, path)
+    assert np.array_equal(rg.load_agent(path).get_vec_normalize_env().obs_rms.mean, model.env.venv.obs_rms.mean)
+    with pytest.raises(rg.ProblemError, match="beneath another wrapper"):
+        rg.evaluate(VecFrameStack(rg.make_sb3_env(), 2), path)
 
 
 @pytest.mark.parametrize("name", ["best_model.zip", "rl_model_80_steps.zip"])
