@@ -123,8 +123,7 @@ def validity(problems: int, episodes: int = 1000) -> str:
 
 def main(full: bool = False) -> None:
     print(validity(200 if full else 30), end="\n\n", flush=True)
-    for episodes in (200, 2000):
-        print(coverage(*((10, 20) if full else (3, 8)), episodes), end="\n\n", flush=True)
+    print(coverage(*((6, 10) if full else (2, 5)), 500), flush=True)
 
 
 if __name__ == "__main__":

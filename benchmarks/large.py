@@ -94,8 +94,8 @@ def main(full: bool = False) -> None:
     print(*map(whole_comparison, ("large-100", "large-1000")), sep="\n", end="\n\n", flush=True)
     rg.bound("default", "sampled")  # imports are not timed
     print(times([20, 100, 1000, 10_000]), end="\n\n", flush=True)
-    print(sharpness([8, 12, 20, 50], *((4, 4000) if full else (1, 2000))), end="\n\n", flush=True)
-    print(small_gammas(4 if full else 1), flush=True)
+    print(sharpness([8, 12, 20, 50], *((3, 2000) if full else (1, 1000))), end="\n\n", flush=True)
+    print(small_gammas(2 if full else 1), flush=True)
 
 
 if __name__ == "__main__":

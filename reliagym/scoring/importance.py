@@ -20,7 +20,8 @@ from reliagym.scoring.simulation import Sample
 from reliagym.support.arrays import Floats, log_sum_exp
 
 _RUNGS, _BLIND = 3, 2  # of five episodes: those with stuck defects, from few to many, and those for blind testers
-_MOST_STUCK = 0.8
+_MOST_STUCK = 0.8  # of the modules, on the last rung
+_SEVERAL = 0.3  # of the modules with stuck defects have three, and the rest one
 
 
 class Pool(NamedTuple):
@@ -32,19 +33,21 @@ class Pool(NamedTuple):
 def pool(sample: Sample, good: Penalty, habits: Sequence[Penalty], halves: Sequence[slice]) -> Pool:
     """`habits` has a penalty for each of the `halves` of the episodes. The sample must have a `replay`."""
     assert sample.replay
-    (n, m), stuck = sample.played.tests.shape, penalties.of_one_stuck_defect(sample.played.layout, good.aversion)
+    n, m = sample.played.tests.shape
+    stuck = [penalties.of_stuck_defects(sample.played.layout, good.aversion, most) for most in (1, 3)]
     laws = np.arange(n) % (_RUNGS + _BLIND)
-    chances = np.geomspace(min(1 / m, _MOST_STUCK), _MOST_STUCK, _RUNGS)  # that a module has a stuck defect
-    luck = np.random.default_rng([sample.seed, 1]).random((n, m))
-    chosen = (luck < chances.take(laws, mode="clip")[:, None]).astype(np.int8)  # the penalty that tilts each path
+    chances = np.geomspace(min(1 / m, _MOST_STUCK), _MOST_STUCK, _RUNGS)  # that a module has stuck defects
+    luck = np.random.default_rng([sample.seed, 1]).random((n, m)) / chances.take(laws, mode="clip")[:, None]
+    chosen = (luck < 1).astype(np.int8) + (luck < _SEVERAL)  # the penalty that tilts each path
     for k, half in enumerate(halves):
-        chosen[half][laws[half] >= _RUNGS] = 2 + k
-    plays = [sample.played, sample.replay(Tilt([good])), sample.replay(Tilt([good, stuck, *habits], chosen))]
+        chosen[half][laws[half] >= _RUNGS] = 3 + k
+    plays = [sample.played, sample.replay(Tilt([good])), sample.replay(Tilt([good, *stuck, *habits], chosen))]
 
     def log_ratios(played: Played) -> Floats:
         """(laws, episodes): the log of each law's chance of what happened, over the true chance."""
-        parts = [played.luck([good, stuck, own], half) for own, half in zip(habits, halves, strict=True)]
-        usual, lasting, blind = -good.aversion * np.concatenate(parts, axis=1)
+        parts = [played.luck([good, *stuck, own], half) for own, half in zip(habits, halves, strict=True)]
+        usual, one, several, blind = -good.aversion * np.concatenate(parts, axis=1)
+        lasting = np.logaddexp(np.log1p(-_SEVERAL) + one, np.log(_SEVERAL) + several)
         some = [np.logaddexp(np.log1p(-q) + usual, np.log(q) + lasting) for q in chances]
         return np.stack([np.zeros(n), *(each.sum(axis=1) for each in (usual, *some, blind))])
 

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from reliagym.model.belief import posterior_mean
-from reliagym.model.binomial import survival_matrix
+from reliagym.model.binomial import log_choose, survival_matrix
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.reliability import module_reliability
@@ -140,17 +140,18 @@ def of_habits(layout: Layout, tests: Ints, payoff: Payoff) -> Penalty:
     return _tabulate(layout, depth + 1, payoff.aversion, layers)
 
 
-def of_one_stuck_defect(layout: Layout, aversion: float) -> Penalty:
-    """V whose tilt favours a count in proportion to 1 + c · count, which is to single out one defect.
+def of_stuck_defects(layout: Layout, aversion: float, most: int) -> Penalty:
+    """V whose tilt singles out `most` defects: it favours a count x by the sum, to j = `most`, of cʲ (x choose j).
 
-    c is such that the defect outlasts about half of the tests that its module can have.
+    c is such that each of them outlasts about half of the tests that its module can have.
     """
     problem, start = layout.problem, layout.start
     lives = problem.most_tests(start.period[0], start.budget[0]) / 2
     weights = np.maximum(lives * problem.removal - 1, 0) / np.maximum(1 - problem.removal, 1 / problem.horizon)
 
     def layers(modules: Ints, kernel: Floats, r: Floats) -> Floats:
-        logs = np.log1p(weights[modules, None] * np.arange(r.shape[1]))
+        j, left = np.arange(1, most + 1), np.arange(r.shape[1])[:, None]
+        logs = np.log1p((weights[modules, None, None] ** j * np.exp(log_choose(left, j))).sum(axis=2))
         return (logs[:, -1:] - logs)[..., None] / aversion
 
     return _tabulate(layout, 1, aversion, layers)
