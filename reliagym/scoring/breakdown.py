@@ -123,9 +123,12 @@ def breakdown(problem: ProblemOrEnv, policy: PolicyLike, *, top: int = 10, deter
     """
     (problem, env), top = problem_and_env(problem), checks.whole("top", top)
     induction = solved(problem)._rule.main
-    played = as_policy(policy, problem, env=env, deterministic=deterministic)
+    return _breakdown(problem, induction, as_policy(policy, problem, env=env, deterministic=deterministic), top)
+
+
+def _breakdown(problem: Problem, induction: Induction, played: Policy, top: int) -> Breakdown:
     if not can_propagate(played):
-        raise _not_exact(played)
+        raise ProblemError(f"{why_not_exact(played)}, so its loss has no exact breakdown")
     parts = zip(played.rules, played.weights, strict=True) if isinstance(played, Mixture) else [(played, 1.0)]
     with lent(played):
         level = propagate(problem, played).summary()[0] if induction.grid.scale.logarithmic else 0.0
@@ -133,15 +136,11 @@ def breakdown(problem: ProblemOrEnv, policy: PolicyLike, *, top: int = 10, deter
         for part, ledger.weight in parts:
             propagate(problem, part, watch=ledger.record)
         if isinstance(played, Foreign) and (replacement := played.replacement()):
-            raise _not_exact(replacement)
+            return _breakdown(problem, induction, replacement, top)
     by_period = np.array([sum(losses.sum() for _, losses in period) for period in ledger.losses], float)
     total, unit = float(by_period.sum()), induction.grid.scale.unit(ledger.level)
     mistakes = [replace(x, loss=x.loss * unit, share=x.loss / total) for x in ledger.mistakes]
     return Breakdown(problem, total * unit, by_period * unit, by_period / (total or 1), mistakes, ledger.losses, unit)
-
-
-def _not_exact(policy: Policy) -> ProblemError:
-    return ProblemError(f"{why_not_exact(policy)}, so its loss has no exact breakdown")
 
 
 class _Ledger:

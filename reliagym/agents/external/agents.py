@@ -215,8 +215,8 @@ class _Batch(Agent):
             result = result.probs if self.output == "probabilities" else result.logits
         if is_from(result, "torch", "Tensor"):
             result = (result.double() if result.is_floating_point() else result).detach().cpu().numpy()
-        elif np.ma.isMaskedArray(result) and self.output != "actions":
-            result = result.astype(float).filled(0.0 if self.output == "probabilities" else -np.inf)
+        elif isinstance(result, np.ma.MaskedArray) and self.output != "actions":
+            result = np.ma.filled(result.astype(float), 0.0 if self.output == "probabilities" else -np.inf)
         try:
             array = np.asarray(None if is_from(result, "torch") else result)
         except ValueError:  # rows of several lengths

@@ -13,7 +13,6 @@ from reliagym.agents.external.layers import Effect
 from reliagym.agents.external.reach import is_from
 from reliagym.agents.external.stack import Stack
 from reliagym.model.state import decode, observe
-from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError
 
 WAY_OUT = "Score it in the environment that it was trained in, with all its wrappers: rg.evaluate(env, agent)"
@@ -61,7 +60,7 @@ def saw_raw(model: Any) -> bool | None:
     return all(np.float32(Fraction(x).limit_denominator(_DENOMINATOR)) == x for x in seen[0].ravel().tolist())
 
 
-def is_outside_its_space(model: Any, seen: Floats | None) -> bool:
+def is_outside_its_space(model: Any, seen: object) -> bool:
     return isinstance(seen, np.ndarray) and not all(map(model.observation_space.contains, seen.astype(np.float32)))
 
 
@@ -108,7 +107,7 @@ def guesses(model: Any, bare: Bare) -> Iterator[str]:
     if not is_from(model, "stable_baselines3"):
         return
     if (raw := saw_raw(model)) is None:
-        if not hasattr(model, "reliagym") and getattr(model, "num_timesteps", 1):
+        if not hasattr(model, "reliagym") and getattr(model, "num_timesteps", None) != 0:
             yield f"The agent keeps no sign of what it observed, so it was shown raw observations. {_IF_NOT}"
     elif not bare.layout and not np.array_equal(observe(bare.problem, decode(bare.problem, x := model._last_obs)), x):
         if not raw:

@@ -279,6 +279,7 @@ def test_a_wrapper_that_acts_only_in_a_rare_state_is_applied_there_and_only_ther
     agent = rg.batch_policy(lambda seen: (seen[:, 2] == 0).astype(int), "actions")
     expected = rg.evaluate(RARE, lambda seen: int(seen[:2].min() == 0))
     assert expected.tests_by_module[1] > 0 and rg.evaluate(wrap(make(RARE)), agent) == expected
+    assert rg.breakdown(wrap(make(RARE)), agent).loss == pytest.approx(rg.solve(RARE).value - expected.value, rel=1e-9)
 
 
 def test_a_models_wrappers_go_with_it_to_another_problem():
