@@ -20,6 +20,7 @@ EXTRAS = ("rl", "plot", "cluster")
 # What the oldest versions must pass: every part that leans on one of them.
 FOLDERS = [path.parent.name for path in ROOT.glob("reliagym/*/__init__.py")]
 OLDEST_TESTS = [f"tests/{name}" for name in FOLDERS if name != "support"]
+TOOLS = ("pytest", "pytest-xdist", "hypothesis", "sb3-contrib", "tensorboard")
 
 
 def call(*command, cwd=None, code=0):
@@ -122,12 +123,23 @@ def test_it_runs_without_extras_and_then_with_them(origin, source, wheel, instal
 def test_the_oldest_declared_versions_work(source, wheel, install, project, reference):
     declared = PROJECT["dependencies"] + [x for extra in EXTRAS for x in PROJECT["optional-dependencies"][extra]]
     oldest = [re.sub(">=", "==", x) for x in declared if not x.startswith("torch")]  # the constraints pin torch
-    programs = install(f"{wheel}[{','.join(EXTRAS)}]", *oldest, "pytest", "hypothesis", "sb3-contrib", "tensorboard")
+    programs = install(f"{wheel}[{','.join(EXTRAS)}]", *oldest, *TOOLS)
     check_core(programs, project, reference)
-    for name in ("tests", "examples"):
+    for name in ("tests", "examples", "benchmarks"):
         shutil.copytree(source / name, project / name)
     for name in ("pyproject.toml", "conftest.py"):
         shutil.copy(source / name, project)
-    # The sample agent holds pickles made by NumPy 2, which NumPy 1 cannot read.
-    sample = "test_saved.py and (test_the_stored_sample_opens or test_another_shape_is_refused)"
-    call(programs / "python", "-m", "pytest", "-q", "--tb=short", "-k", f"not ({sample})", *OLDEST_TESTS, cwd=project)
+    # The sample agents hold pickles made by NumPy 2, which NumPy 1 cannot read.
+    sample = "test_saved.py and (test_the_stored_sample or test_another_shape_is_refused)"
+    call(
+        programs / "python",
+        "-m",
+        "pytest",
+        "-q",
+        "-n2",
+        "--tb=short",
+        "-k",
+        f"not ({sample})",
+        *OLDEST_TESTS,
+        cwd=project,
+    )
