@@ -5,18 +5,19 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from reliagym.support.errors import show
+from reliagym.support.notebook import escaped, table_html, without_mathematics
 from reliagym.support.text import printable, table_text
 
 _NAMED = 5  # modules that a note names
 _NOTEBOOK_ROWS = 100
 
 
-class Table(NamedTuple):
+class PrintedTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
 
-Block = str | Table
+Block = str | PrintedTable
 
 
 class _Printer(Protocol):
@@ -32,7 +33,7 @@ class Displayed:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return "\n\n".join(table_text(*x) if isinstance(x, Table) else _lines(x, "\n") for x in self._blocks())
+        return "\n\n".join(_lines(x, "\n") if isinstance(x, str) else table_text(*x) for x in self._blocks())
 
     def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
         printer.text(str(self))
@@ -40,27 +41,20 @@ class Displayed:
     def _repr_html_(self) -> str:
         blocks = self._blocks()
         said = "\n".join(x for x in blocks if isinstance(x, str))
-        parts = [_html_table(x) if isinstance(x, Table) else f"<p>{_lines(html.escape(x), '<br>')}</p>" for x in blocks]
-        if notes := [f"<li>{html.escape(printable(note))}</li>" for note in self.notes if note not in said]:
+        parts = [f"<p>{_lines(html.escape(x), '<br>')}</p>" if isinstance(x, str) else _html_table(x) for x in blocks]
+        if notes := [f"<li>{escaped(note)}</li>" for note in self.notes if note not in said]:
             parts.append(f"<ul>{''.join(notes)}</ul>")
-        # The classes stop a notebook from reading dollar signs in users' names as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return without_mathematics("".join(parts))
 
 
 def _lines(text: str, joint: str) -> str:
     return joint.join(map(printable, text.split("\n")))
 
 
-def _html_table(table: Table) -> str:
-    def row(cells: Sequence[str], tag: str) -> str:
-        sides = ["left", *["right"] * (len(cells) - 1)]
-        pairs = zip(sides, map(html.escape, map(printable, cells)), strict=True)
-        return "<tr>" + "".join(f'<{tag} style="text-align: {side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
-
-    body = "".join(row(cells, "td") for cells in table.rows[:_NOTEBOOK_ROWS])
+def _html_table(table: PrintedTable) -> str:
     more = len(table.rows) - _NOTEBOOK_ROWS
     rest = f"<p>There are {more:,} more rows: print() shows them all.</p>" if more > 0 else ""
-    return f"<table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>{rest}"
+    return table_html(table.header, table.rows[:_NOTEBOOK_ROWS]) + rest
 
 
 def some(names: Sequence[str]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
 from reliagym.advice import doubts, likelihood
-from reliagym.advice.display import Table, some, span
+from reliagym.advice.display import PrintedTable, some, span
 from reliagym.advice.finds import Finds
 from reliagym.support.arrays import Bools
 
@@ -123,7 +123,7 @@ def notes_on(modules: Sequence[ModuleFit]) -> list[str]:
     return notes
 
 
-def table_of(modules: Sequence[ModuleFit]) -> Table:
+def table_of(modules: Sequence[ModuleFit]) -> PrintedTable:
     header = [
         "module",
         "tests",
@@ -134,7 +134,7 @@ def table_of(modules: Sequence[ModuleFit]) -> Table:
         f"{likelihood.LEVEL:.0%} interval",
         "fit",
     ]
-    return Table(header, [_cells(module) for module in modules])
+    return PrintedTable(header, [_cells(module) for module in modules])
 
 
 def _cells(module: ModuleFit) -> list[str]:

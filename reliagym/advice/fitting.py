@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
 from reliagym.advice import doubts, estimates, forecast
-from reliagym.advice.display import Block, Displayed, Table, expected, some, span
+from reliagym.advice.display import Block, Displayed, PrintedTable, expected, some, span
 from reliagym.advice.estimates import ModuleFit
 from reliagym.advice.forecast import Backtest, Forecast, Forecaster
 from reliagym.advice.likelihood import LEVEL
@@ -158,7 +158,7 @@ class Fit(Displayed):
         effort = "" if self._log.effort is None else ", at each module's average effort"
         return [
             f"The finds to expect in the next {counted(self.ahead, self._log.unit)}{effort}:",
-            Table(["module", "expected", f"{LEVEL:.0%} range"], rows),
+            PrintedTable(["module", "expected", f"{LEVEL:.0%} range"], rows),
             "The defects, if the removal model holds:",
             estimates.table_of(self.modules),
             *(forecast.backtest_blocks(self.backtest(), self._log.unit) if self._backtested else []),

@@ -7,7 +7,7 @@ import numpy as np
 
 from reliagym.advice import drift
 from reliagym.advice.counts import Counts
-from reliagym.advice.display import Block, Table, expected, span
+from reliagym.advice.display import Block, PrintedTable, expected, span
 from reliagym.advice.finds import Finds
 from reliagym.advice.likelihood import LEVEL
 from reliagym.inputs.logs.log import counted
@@ -130,7 +130,7 @@ def backtest_blocks(trials: Sequence[Backtest], unit: str) -> list[Block]:
         f"The forecast was typically off by a factor of {ours:.1f}, and the recent rate, continued, by {steady:.1f}."
     )
     header = ["module", f"{unit}s seen", "later", "found", "forecast", f"{LEVEL:.0%} range", "held", "recent rate"]
-    return [conclusion, Table(header, [_cells(trial) for trial in trials])]
+    return [conclusion, PrintedTable(header, [_cells(trial) for trial in trials])]
 
 
 def _cells(trial: Backtest) -> list[str]:

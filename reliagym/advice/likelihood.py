@@ -17,7 +17,7 @@ from scipy import special
 from reliagym.advice.counts import first
 from reliagym.advice.finds import Finds
 from reliagym.model.reliability import log_miss
-from reliagym.support.arrays import Bools, Floats, Ints
+from reliagym.support.arrays import TINY, Bools, Floats, Ints
 
 LEVEL = 0.95
 FEWEST_FINDS = 5  # with fewer, the χ² law of the likelihood ratio is no guide
@@ -25,7 +25,6 @@ _REACH = 100  # no count is considered that leaves more than this many defects f
 _NEWTON_STEPS, _CONVERGED = 50, 1e-13  # a handful of steps reach this relative change
 _PER_BIN = 5  # the finds expected in a bin of Pearson's test
 _BINS = (6, 1_000)  # few bins see a wrong trend, many see bursts
-_TINY = 1e-300  # stands for a 0 that would be divided by
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,7 @@ def goodness(finds: Finds, hazard: Floats) -> Floats:
         bins = np.clip(finds.k // _PER_BIN, 1, most).astype(np.int64)
         own = np.minimum(middles * bins[module], bins[module] - 1).astype(np.int64)
         _, row, cell = np.unique(module * most + own, return_index=True, return_inverse=True)
-        expected = np.maximum(np.bincount(cell, chances * finds.k[module]), _TINY)
+        expected = np.maximum(np.bincount(cell, chances * finds.k[module]), TINY)
         terms = (np.bincount(cell, finds.found) - expected) ** 2 / expected
         statistic, degrees = np.bincount(module[row], terms, m), np.bincount(module[row], minlength=m) - 2.0
         degrees[degrees < 1] = np.nan

@@ -14,21 +14,22 @@ from reliagym.model.policy import Memory, Policy
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
 from reliagym.model.utilities import Linear
+from reliagym.oracle.bounds.estimates import gap_errors
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.exact.induction import Induction
 from reliagym.oracle.exact.outcome import Outcome
 from reliagym.oracle.solution import Optimal
+from reliagym.scoring.evaluator import SAME_EQUIVALENT
 from reliagym.scoring.simulation import simulate
-from reliagym.scoring.uncertainty import RARE_OUTCOMES, Estimate, estimate, gap_errors
+from reliagym.scoring.uncertainty import RARE_OUTCOMES, Estimate, estimate
 from reliagym.support.arrays import Ints
 from reliagym.support.progress import progress
 
 _EPISODES = (100, 10_000)  # of each choice
 _SHORTLIST = (4, 12)  # modules tried
 _OVERRULE = 3  # standard errors by which another choice must beat the index policy's
-_ROUNDING = 1e-12  # a gain of a smaller share is none
 
 # Work is counted in units of about 0.1 µs.
 _WORK = 3e7  # of all the simulations together
@@ -51,7 +52,7 @@ class Lookahead:
 
     action: int | None  # None once the time or the budget is used up
     outcome: Outcome  # of taking it and going on in the same way
-    scaled_values: dict[int, tuple[float, float]]
+    scores: dict[int, tuple[float, float]]
     episodes: int = 0  # none where the figures are exact
     notes: tuple[str, ...] = ()
     no_inverse: str | None = None
@@ -131,7 +132,7 @@ def _decide(estimates: dict[int, Estimate], in_value: bool) -> tuple[int, dict[i
 
     best, *others = estimates
     for action in others:
-        hurdle = _OVERRULE * error(action, best) + _ROUNDING * abs(figures[best])
+        hurdle = _OVERRULE * error(action, best) + SAME_EQUIVALENT * abs(figures[best])
         if estimates[action].reliable and figures[action] - figures[best] > hurdle:
             best = action
     return best, {action: (figure, error(action, best)) for action, figure in figures.items()}

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from reliagym.advice import doubts, lookahead
-from reliagym.advice.display import Block, Displayed, Table, some
+from reliagym.advice.display import Block, Displayed, PrintedTable, some
 from reliagym.advice.history import History, history_of
 from reliagym.advice.marks import read_mark
 from reliagym.advice.records import READING, LogLike, as_log, refuse_options
@@ -18,19 +18,17 @@ from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
 from reliagym.model.utilities import Linear
+from reliagym.oracle.bounds.estimates import checked_episodes
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.grid import Grid, fits
+from reliagym.scoring.evaluator import SAME_EQUIVALENT, Method
 from reliagym.scoring.simulation import Sample
 from reliagym.scoring.uncertainty import estimate
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import option
 from reliagym.support.text import printable
 
-Method = Literal["auto", "exact", "simulation"]
-
 _LEVEL = 0.9  # of the range
-_TIE = 1e-12  # relative: choices this close differ by rounding alone
-_MOST_DRAWS = 10**8  # episodes times modules, which a simulation holds at once
 _QUICK_WORK = 2e11  # multiply-adds: a tester is waiting
 _MOVE_WORK = 5e5  # the interpreter's time for one module at one stage, in the same unit
 _PRIOR_WORK = 8  # times as much under priors, whose many small tables each need a posterior
@@ -126,14 +124,16 @@ class Advice(Displayed):
         ]
         return ["\n".join(opening), *([self._table()] if self.choices else []), self._method()]
 
-    def _table(self) -> Table:
+    def _table(self) -> PrintedTable:
         rows = []
         for choice in self.choices:
             loss = f"{choice.loss:.2g}" + ("" if self.exact else f" ± {choice.stderr:.2g}")
             name = "release" if choice.module is None else f"test {choice.module}"
             advised = choice.action == self.action
             rows.append([name, f"{max(choice.certainty_equivalent, 0):.4f}", "advised" if advised else loss])
-        return Table(["choice now", "certainty equivalent", "loss" + " in value" * (self.loss_in == "value")], rows)
+        return PrintedTable(
+            ["choice now", "certainty equivalent", "loss" + " in value" * (self.loss_in == "value")], rows
+        )
 
     def _method(self) -> str:
         if self.exact:
@@ -185,7 +185,7 @@ def advise(
     source, problem = problem, load_problem(problem, **overrides)
     checks.choice("method", method, get_args(Method))
     seed = checks.whole("seed", seed)
-    episodes = None if episodes is None else checks.whole("episodes", episodes, 2, _MOST_DRAWS // len(problem.modules))
+    episodes = checked_episodes(problem, episodes)
     mark = read_mark(problem, source)
     if log is None:
         refuse_options(options, "no log was given")
@@ -235,11 +235,11 @@ def _choices(problem: Problem, ahead: lookahead.Lookahead) -> tuple[Choice, ...]
     """The choice advised, and then the others by their loss."""
     if ahead.action is None:
         return ()
-    names, best = (*problem.names, None), ahead.scaled_values[ahead.action][0]
+    names, best = (*problem.names, None), ahead.scores[ahead.action][0]
     choices = []
-    for action, (score, error) in ahead.scaled_values.items():
+    for action, (score, error) in ahead.scores.items():
         equivalent = float(problem.utility.inverse(score)) if ahead.no_inverse else score
-        loss = 0.0 if math.isclose(best, score, rel_tol=_TIE) else best - score
+        loss = 0.0 if math.isclose(best, score, rel_tol=SAME_EQUIVALENT) else best - score
         choices.append(Choice(action, names[action], equivalent, loss, error))
     return tuple(sorted(choices, key=lambda choice: (choice.action != ahead.action, choice.loss)))
 

@@ -20,7 +20,7 @@ from reliagym.support.arrays import Bools, Floats
 
 _HAZARDS = (1e-9, 30.0)  # the range searched for −log(1 − θ)
 _SPREADS = (1e-9, 4.0)  # and for the prior's squared relative spread; a wider prior is nearly all at 0
-_HALVINGS = 40
+_HALVINGS = 40  # of either range in logarithms, which leaves ten digits
 _TILT = 3  # spreads are matched in E exp(−3 x / mean), which gives the 95% range about the forecast's width
 _HEADROOM = 4  # a prior's mean stays this many times below the most defects that a problem may have
 _LEAST_MEAN = 0.01  # so that a prior never rules out a few more finds
@@ -28,7 +28,7 @@ _LEAST_MEAN = 0.01  # so that a prior never rules out a few more finds
 _VALUES = 2_000_000  # in all the priors; a tenth of the limit, so that the problem stays quick to load
 _VALUES_EACH = (100, 2_000)
 _SCORES = np.linspace(-5, 5, 21)  # the normal scores at which a wider prior is tabulated
-_DIGITS = 4
+_DIGITS = 4  # significant ones, in a file that people read and edit
 
 
 class Remaining(NamedTuple):

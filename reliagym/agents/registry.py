@@ -18,7 +18,8 @@ from reliagym.agents.heuristics import Markov, MinDefects, Random
 from reliagym.agents.index.policy import Index
 from reliagym.agents.learned.general import family_of, family_policy
 from reliagym.agents.learned.saved import open_agent
-from reliagym.agents.learned.training import ALGORITHMS, train
+from reliagym.agents.learned.settings import ALGORITHMS, Algorithm
+from reliagym.agents.learned.training import train
 from reliagym.agents.myopic import myopic
 from reliagym.agents.plan.policy import Plan
 from reliagym.inputs.family import Family
@@ -50,7 +51,7 @@ PolicyLike = StrPath | Policy | Solution | FixedSolution | Predicts | Callable[.
 Maker = TypeVar("Maker", bound=Callable[..., PolicyLike])
 
 
-def _trained(algorithm: Any, problem: Problem, **settings: Any) -> Policy:
+def _trained(algorithm: Algorithm, problem: Problem, **settings: Any) -> Policy:
     return adapt(problem, train(problem, algorithm, **settings))
 
 
@@ -66,7 +67,7 @@ POLICIES: dict[str, Callable[..., PolicyLike]] = {
 }
 _DESCRIPTIONS: dict[str, str] = {
     "optimal": "The best that any policy can do, found by backward induction",
-    "index": "Tests the module for which a test is worth the highest price; solves a small problem exactly",
+    "index": "Tests the module whose best run of tests gains most per test; solves a small problem exactly",
     "plan": "Splits the tests between the modules in advance, as well as it can",
     "myopic": "Takes the action that would be best if this test were the last",
     "min-defects": "Tests where the most defects are removed on average",

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 
 from reliagym.model.utilities import RESOLUTION
 from reliagym.scoring.comparison import Comparison
-from reliagym.scoring.evaluator import Score
-
-_ERRORS = 2  # standard errors within which two simulated scores are not told apart
+from reliagym.scoring.evaluator import NOISE_ERRORS, Score
 
 
 def conclusion(comparison: Comparison) -> str:
@@ -37,7 +35,7 @@ def _leaders(scores: dict[str, Score]) -> str:
 
 
 def _beats(score: Score, other: Score) -> bool:
-    noise = _ERRORS * math.hypot(score.regret_stderr, other.regret_stderr)
+    noise = NOISE_ERRORS * math.hypot(score.regret_stderr, other.regret_stderr)
     return other.regret - score.regret > max(noise, RESOLUTION)
 
 
@@ -57,4 +55,4 @@ def _below_random(score: Score) -> bool:
     if not score.normalized < 0:  # nor if it is NaN
         return False
     shortfall = score.regret * score.normalized / (score.normalized - 1)  # its regret less that of random testing
-    return shortfall > max(2 * _ERRORS * score.regret_stderr, RESOLUTION)  # for both have an error
+    return shortfall > max(2 * NOISE_ERRORS * score.regret_stderr, RESOLUTION)  # for both have an error

@@ -40,7 +40,7 @@ def pictures(comparison: Comparison, curves: Curves | None) -> Iterator[tuple["A
         caption = f"The action that “{name}” takes in each state, halfway through testing."
         if any(marks.get_gid() == "mistakes" for marks in ax.collections):
             caption += " A cross marks a state where another action is better; its size shows the CE lost."
-            caption += " Crosses are judged against the adaptive adversary." * (comparison.adversary == "fixed")
+            caption += " Crosses are measured against the adaptive adversary." * (comparison.adversary == "fixed")
         yield ax, caption
     if curves is None:
         curves = {name: curve for name, policy in comparison.policies.items() if (curve := _curve(policy))}

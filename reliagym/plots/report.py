@@ -1,7 +1,6 @@
 """A comparison as one page that needs no other file: its conclusion, the table, the problem and pictures."""
 
 import base64
-import html
 import io
 import os
 import warnings
@@ -20,8 +19,8 @@ from reliagym.plots.curves import Curves
 from reliagym.plots.gallery import pictures
 from reliagym.plots.outcomes import policy_names
 from reliagym.scoring.comparison import Comparison
+from reliagym.support.notebook import escaped
 from reliagym.support.output import StrPath, check_writable, write_text
-from reliagym.support.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,8 +76,8 @@ def write_report(comparison: Comparison, path: StrPath, *, curves: Curves | None
     check_writable(path)
     page = _PAGE.format(
         style=resources.files(__package__).joinpath("report.css").read_text("utf-8"),
-        title=_text(f"Testing policies compared on {_name(comparison)}"),
-        conclusion=_text(conclusion(comparison)),
+        title=escaped(f"Testing policies compared on {_name(comparison)}"),
+        conclusion=escaped(conclusion(comparison)),
         scores=_scores(comparison),
         policies=_definitions(comparison.descriptions),
         problem=_problem(comparison.problem),
@@ -95,21 +94,19 @@ def _name(comparison: Comparison) -> str:
     return listed(names) if len(names) <= _FEW_NAMES else f"{len(names):,} modules"
 
 
-def _text(text: str) -> str:
-    return html.escape(printable(text))
-
-
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    head = "".join(f'<th scope="col">{_text(cell)}</th>' for cell in header)
+    head = "".join(f'<th scope="col">{escaped(cell)}</th>' for cell in header)
     body = "".join(
-        f'<tr><th scope="row">{_text(name)}</th>{"".join(f"<td>{_text(cell)}</td>" for cell in cells)}</tr>\n'
+        f'<tr><th scope="row">{escaped(name)}</th>{"".join(f"<td>{escaped(cell)}</td>" for cell in cells)}</tr>\n'
         for name, *cells in rows
     )
     return f'<div class="scroll"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody></table></div>'
 
 
 def _definitions(entries: Mapping[str, str]) -> str:
-    return "<dl>" + "".join(f"<dt>{_text(key)}</dt><dd>{_text(text)}</dd>" for key, text in entries.items()) + "</dl>"
+    return (
+        "<dl>" + "".join(f"<dt>{escaped(key)}</dt><dd>{escaped(text)}</dd>" for key, text in entries.items()) + "</dl>"
+    )
 
 
 def _scores(comparison: Comparison) -> str:
@@ -118,10 +115,10 @@ def _scores(comparison: Comparison) -> str:
         notes.insert(0, "Each policy is scored under its worst profile fixed before testing begins.")
     return "\n".join(
         [
-            f"<p>{_text(comparison._headline())}</p>",
+            f"<p>{escaped(comparison._headline())}</p>",
             _table(comparison.header(), comparison.rows()),
             f'<div class="aside">{_definitions(comparison._columns())}</div>',
-            *(f"<p>{_text(note)}</p>" for note in notes),
+            *(f"<p>{escaped(note)}</p>" for note in notes),
         ]
     )
 
@@ -180,5 +177,5 @@ def _figure(ax: "Axes", caption: str) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(content, format="svg", metadata={"Date": None})  # type: ignore[union-attr]
     source = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
-    image = f'<img alt="{_text(ax.get_title("left"))}" src="{source}">'
-    return f"<figure>{image}\n<figcaption>{_text(caption)}</figcaption></figure>"
+    image = f'<img alt="{escaped(ax.get_title("left"))}" src="{source}">'
+    return f"<figure>{image}\n<figcaption>{escaped(caption)}</figcaption></figure>"

@@ -1,6 +1,5 @@
 """Several policies on one problem, as a table."""
 
-import html
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,15 +17,17 @@ from reliagym.agents.registry import (
     problem_and_env,
 )
 from reliagym.model.policy import Policy
+from reliagym.model.profiles import ProfileLike
 from reliagym.model.utilities import Linear
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import ExactOutcome, Outcome
 from reliagym.oracle.optimum import Adversary
-from reliagym.scoring.evaluation import ProfileLike, evaluator_for
+from reliagym.scoring.evaluation import evaluator_for
 from reliagym.scoring.evaluator import Best, Evaluator, Figures, Method, Score
 from reliagym.scoring.information import NotKnowing, cost_of_not_knowing
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError, unknown
+from reliagym.support.notebook import escaped, table_html, without_mathematics
 from reliagym.support.output import StrPath, write_csv
 from reliagym.support.progress import progress
 from reliagym.support.resources import memory_limit
@@ -36,6 +37,7 @@ _SMALL = ("optimal", "index", "plan", "myopic", "min-defects", "markov", "random
 _LARGE = ("index", "plan", "min-defects", "random")
 _KEPT_SHARE = 1 / 32  # of the memory limit, for exact outcomes; others are computed again when a picture needs them
 _DECIMALS = 6  # of a value: the resolution below which nothing is left to gain
+_PLAIN_SIZES = (1e-3, 1e6)  # values between these read well without an exponent
 
 
 class Comparison(Mapping[str, Score]):
@@ -128,8 +130,8 @@ class Comparison(Mapping[str, Score]):
     def _columns(self) -> dict[str, str]:
         """The headings of the figures shown, and what they mean."""
         linear, top = isinstance(self.problem.utility, Linear), "optimum" if self.optimum.kind == "exact" else "bound"
-        worth = "reliability delivered" if linear else "utility of the reliability delivered"
-        columns = {"value": f"the expected {worth}" + ", less delay costs" * bool(self.problem.delay_cost)}
+        returned = "reliability delivered" if linear else "utility of the reliability delivered"
+        columns = {"value": f"the expected {returned}" + ", less delay costs" * bool(self.problem.delay_cost)}
         if self._shows_equivalent:
             columns["CE"] = "the certainty equivalent, a sure reliability that is worth as much"
         columns["regret"] = f"the {'CE' if self._shows_equivalent else 'value'} lost against the {top}"
@@ -200,21 +202,14 @@ class Comparison(Mapping[str, Score]):
         return "\n\n".join(filter(None, [*parts, "\n".join(map(printable, self.notes))]))
 
     def _repr_html_(self) -> str:
-        def line(tag: str, cells: list[str]) -> str:
-            sides = ["left"] * 2 + ["right"] * (len(cells) - 2)
-            pairs = zip(sides, map(html.escape, cells), strict=True)
-            return "<tr>" + "".join(f'<{tag} style="text-align: {side}">{x}</{tag}>' for side, x in pairs) + "</tr>"
-
-        body = "".join(line("td", row) for row in self.rows())
-        table = f"<table><thead>{line('th', self.header())}</thead><tbody>{body}</tbody></table>"
-        below = "".join(f"<p><small>{html.escape(text)}</small></p>" for text in (self.legend, *self.notes))
-        # The classes keep MathJax from reading a name with dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._headline())}</p>{table}{below}</div>'
+        below = "".join(f"<p><small>{escaped(text)}</small></p>" for text in (self.legend, *self.notes))
+        table = table_html(self.header(), self.rows(), 2)
+        return without_mathematics(f"<p>{escaped(self._headline())}</p>{table}{below}")
 
 
 def _with_error(figure: float, error: float, size: float = 1.0) -> str:
     """Values take an exponent where a user's utility makes the optimum's `size` unsuited to decimals."""
-    style = f"z.{_DECIMALS}f" if size == 0 or 1e-3 <= abs(size) < 1e6 else "z.3e"
+    style = f"z.{_DECIMALS}f" if size == 0 or _PLAIN_SIZES[0] <= abs(size) < _PLAIN_SIZES[1] else "z.3e"
     return f"{figure:{style}}" + (f" ± {error:{style}}" if error else "")
 
 

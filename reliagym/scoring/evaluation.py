@@ -1,7 +1,6 @@
 """Scoring one policy."""
 
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
 from reliagym.agents.external.layers import is_environment
@@ -10,17 +9,14 @@ from reliagym.agents.registry import PolicyLike, ProblemOrEnv, as_policy, proble
 from reliagym.inputs.family import Family
 from reliagym.inputs.loading import load_problem
 from reliagym.model.problem import Problem
-from reliagym.model.profiles import Profile
+from reliagym.model.profiles import ProfileLike
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import Outcome
 from reliagym.oracle.optimum import Adversary
 from reliagym.scoring.evaluator import Evaluator, Method, Score
 from reliagym.scoring.families import TEST_PROBLEMS, FamilyScore, evaluate_family
-from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError
 from reliagym.support.progress import progress
-
-ProfileLike = Profile | Sequence[float] | Floats | Mapping[str, Any]
 
 
 def evaluator_for(problem: Problem, profile: ProfileLike | None = None, **settings: Any) -> Evaluator:

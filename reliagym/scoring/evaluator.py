@@ -16,23 +16,23 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Point, Profile
 from reliagym.model.utilities import RESOLUTION, ROUNDING, Exponential
 from reliagym.oracle.adversary import worst_fixed
+from reliagym.oracle.bounds.estimates import checked_episodes, gap_errors
 from reliagym.oracle.bounds.upper import Ceiling, ceiling
 from reliagym.oracle.caching import Cache
 from reliagym.oracle.exact.forward import can_propagate, propagate
 from reliagym.oracle.exact.grid import fits
 from reliagym.oracle.exact.outcome import Outcome
-from reliagym.oracle.optimum import Adversary, Optimum, optimum
+from reliagym.oracle.optimum import ADVERSARIES, Adversary, Optimum, optimum
 from reliagym.scoring.simulation import Sample, default_episodes, recorded, simulate
-from reliagym.scoring.uncertainty import Estimate, estimate, gap_errors
+from reliagym.scoring.uncertainty import Estimate, estimate
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import ProblemError, TooLargeError
 
 Method = Literal["auto", "exact", "simulation"]
 
-_MOST_CELLS = 10**8  # episodes × modules, whose reliabilities take 800 MB
-_SAME_EQUIVALENT = 1e-12  # relative: certainty equivalents this close differ by rounding alone
+SAME_EQUIVALENT = 1e-12  # relative: certainty equivalents this close differ by rounding alone
 _SAME_VALUE = 10 * ROUNDING  # the same for values, which the forward and the backward sweep add up in other orders
-_ERRORS = 2  # standard errors within which two simulated figures are not told apart
+NOISE_ERRORS = 2  # standard errors within which two simulated figures are not told apart
 
 _LOCAL_SEARCH = "The worst fixed profile comes from a local search, so a score may be too high."
 _NOTHING_TO_GAIN = (
@@ -128,7 +128,7 @@ class Figures(NamedTuple):
     mean: float
     variance: float
     tests: Floats
-    profile: Profile  # the set that it is judged under, or the one profile that a fixed adversary picks
+    profile: Profile  # the set that it is scored under, or the one profile that a fixed adversary picks
     notes: tuple[str, ...]
     estimate: Estimate | None = None
 
@@ -153,11 +153,9 @@ class Evaluator:
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, get_args(Method))
-        checks.choice("adversary", self.adversary, get_args(Adversary))
+        checks.choice("adversary", self.adversary, ADVERSARIES)
         object.__setattr__(self, "seed", checks.whole("seed", self.seed))
-        if self.episodes is not None:
-            most = _MOST_CELLS // len(self.problem.modules)
-            object.__setattr__(self, "episodes", checks.whole("episodes", self.episodes, 2, most))
+        object.__setattr__(self, "episodes", checked_episodes(self.problem, self.episodes))
 
     @cached_property
     def solvable(self) -> bool:
@@ -245,14 +243,14 @@ class Evaluator:
         if not baseline.reliable:
             normalized = math.nan
             notes += [_NO_BASELINE] * own.reliable
-        elif span < (tolerance := max(RESOLUTION * whole, _ERRORS * span_error)):
-            normalized = 1.0 if regret <= max(tolerance, _ERRORS * error) else math.nan
+        elif span < (tolerance := max(RESOLUTION * whole, NOISE_ERRORS * span_error)):
+            normalized = 1.0 if regret <= max(tolerance, NOISE_ERRORS * error) else math.nan
             notes.append(_NOTHING_TO_GAIN)
         else:
             normalized = 1 - regret / span
         # Where U is nearly flat, rounding in a value that equals the optimum would show in its certainty equivalent.
         equivalent = own.certainty_equivalent
-        if own.estimate is None and regret == 0 and abs(equivalent - best.certainty_equivalent) > _SAME_EQUIVALENT:
+        if own.estimate is None and regret == 0 and abs(equivalent - best.certainty_equivalent) > SAME_EQUIVALENT:
             equivalent = best.certainty_equivalent
         return Score(
             value=own.value,
@@ -281,7 +279,7 @@ class Evaluator:
             # A small γ rounds every value to 1, and there only the certainty equivalents tell policies apart.
             by_value = not isinstance(self.problem.utility, Exponential)
             same = by_value and abs(best.value - figures.value) <= _SAME_VALUE * abs(best.value)
-            return 0.0 if same or abs(gap) <= _SAME_EQUIVALENT * abs(getattr(best, unit)) else gap, 0.0
+            return 0.0 if same or abs(gap) <= SAME_EQUIVALENT * abs(getattr(best, unit)) else gap, 0.0
         if self._ceiling is not None:
             return gap, getattr(gap_errors(self._ceiling, sampled), unit)
         return gap, sampled.stderr if unit == "value" else sampled.certainty_equivalent_stderr

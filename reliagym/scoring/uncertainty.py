@@ -22,6 +22,7 @@ from reliagym.oracle.bounds.upper import proven_bound
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.outcome import ListedOutcome
 from reliagym.oracle.exact.scale import LossScale
+from reliagym.oracle.optimum import Adversary
 from reliagym.scoring.controls import FEWEST_EPISODES, quieted
 from reliagym.scoring.importance import pool
 from reliagym.scoring.simulation import Sample
@@ -38,10 +39,10 @@ _GENTLE = 2.0  # aversion × one defect, up to which a defect that is rarely lef
 _ALIKE = 0.01  # relative: losses this close count as one outcome
 _SKEWED = 25  # Cochran's rule: a normal error needs this many episodes for each unit of squared skewness
 _SURELY = 4.0  # standard errors that chance does not explain
-_GRID = np.linspace(0, 1, 4097)
+_GRID = np.linspace(0, 1, 4097)  # where a utility's steepest rise is sought
 _SHARE_RIDGE = 0.3  # a move that is large for a control between 0 and 1
 _ROUNDING = 1e-10  # a luck below this may be only rounding, whose mean is not 0
-_LARGEST_EXPONENT = 30.0  # of a control that is a product, past which single episodes would swamp it
+_LARGEST_LOG = 30.0  # of a control that is a product, past which single episodes would swamp it
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class _Candidate(NamedTuple):
 
 
 @one_computation()
-def estimate(sample: Sample, adversary: str = "adaptive") -> Estimate:
+def estimate(sample: Sample, adversary: Adversary = "adaptive") -> Estimate:
     """The sample's score. It may play the policy again."""
     with progress("Taking out the luck", 1):
         return _Estimator(sample, adversary == "adaptive" or sample.problem.profile.known).estimate()
@@ -176,7 +177,7 @@ class _Estimator:
             columns += [
                 np.expm1(each) * max(1 / self.aversion, self._one_defect)
                 for each in exponents
-                if each.max() < _LARGEST_EXPONENT
+                if each.max() < _LARGEST_LOG
             ]
         return np.column_stack(columns)
 

@@ -16,6 +16,7 @@ from reliagym.agents.external.reach import is_from
 from reliagym.agents.external.stack import Stack
 from reliagym.agents.external.stand_in import Recorded
 from reliagym.agents.external.views import View, find_view
+from reliagym.model.policy import Memory
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
 from reliagym.support.arrays import Bools, Floats, Ints
@@ -127,7 +128,7 @@ class _Asked(Adapted, Source):
     def lent(self) -> AbstractContextManager[None]:
         return self.view.lent()
 
-    def answer(self, state: State, memory: Any) -> tuple[NDArray[Any], Any]:
+    def answer(self, state: State, memory: Memory) -> tuple[NDArray[Any], Memory]:
         with self.lent():
             answers, memory = self.view.ask(state, self.agent, memory)
             return (self.view.probabilities if self.samples else self.view.actions)(state, answers), memory
@@ -163,7 +164,7 @@ class InEnvironment(Adapted):
             wrappers = f", or one of its wrappers ({', '.join(stack.names)})," * bool(stack.names)
             self.why_simulated = f"the policy{wrappers} is random or keeps a state of its own"
 
-    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
+    def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
         raise ProblemError("what this agent sees depends on more than the state, so it acts only in its environment")
 
     def play(self, episodes: int | None, seed: int) -> Recorded:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from reliagym.agents.external.batches import Observations, Seen, each_array
 from reliagym.agents.external.reach import is_from
 from reliagym.model import checks
+from reliagym.model.policy import Memory
 from reliagym.support.arrays import Floats, draw
 from reliagym.support.errors import ProblemError, show
 
@@ -40,24 +41,24 @@ class Agent(ABC):
     def __init__(self, model: Any, description: str) -> None:
         self.model, self.description = model, description
 
-    def answer(self, seen: Seen, memory: Any) -> tuple[Answers, Any]:
+    def answer(self, seen: Seen, memory: Memory) -> tuple[Answers, Memory]:
         """Its answers, and the memory to hand to its next step."""
         if self.statistics is not None:
             seen = seen._replace(observations=self.statistics.normalize_obs(seen.observations))
         return self._answer(seen, memory)
 
-    def act(self, seen: Seen, memory: Any, rng: np.random.Generator) -> tuple[Answers, Any]:
+    def act(self, seen: Seen, memory: Memory, rng: np.random.Generator) -> tuple[Answers, Memory]:
         answers, memory = self.answer(seen, memory)
         return draw(np.asarray(answers), rng.random(len(answers))) if self.samples else answers, memory
 
     @abstractmethod
-    def _answer(self, seen: Seen, memory: Any) -> tuple[Answers, Any]: ...
+    def _answer(self, seen: Seen, memory: Memory) -> tuple[Answers, Memory]: ...
 
 
 class _Function(Agent):
     batched = False
 
-    def _answer(self, seen: Seen, memory: Any) -> tuple[Answers, None]:
+    def _answer(self, seen: Seen, memory: Memory) -> tuple[Answers, None]:
         rows = seen.observations
         if not isinstance(rows, np.ndarray):
             rows = [seen.rows(k).observations for k in range(len(seen.starts))]
@@ -74,13 +75,13 @@ class _Predictor(Agent):
         self._keywords = _keywords(model.predict)
         self.takes_masks = "action_masks" in self._keywords
 
-    def _answer(self, seen: Seen, memory: Any) -> tuple[Answers, Any]:
+    def _answer(self, seen: Seen, memory: Memory) -> tuple[Answers, Memory]:
         if self.batched:
             return self._predict(seen, memory)
         answers = [self._predict_one(seen, row, memory) for row in range(len(seen.starts))]
         return [answer[0] for answer in answers], answers[-1][1]
 
-    def _predict_one(self, seen: Seen, row: int, memory: Any) -> tuple[Any, Any]:
+    def _predict_one(self, seen: Seen, row: int, memory: Memory) -> tuple[Any, Memory]:
         if self._takes_one is not False:
             try:
                 answer = self._predict(seen.rows(row), memory)
@@ -94,7 +95,7 @@ class _Predictor(Agent):
         actions, memory = self._predict(seen.rows(slice(row, row + 1)), memory)
         return actions[0] if np.shape(actions)[:1] == (1,) else actions, memory
 
-    def _predict(self, seen: Seen, memory: Any) -> tuple[Any, Any]:
+    def _predict(self, seen: Seen, memory: Memory) -> tuple[Any, Memory]:
         offered = {"state": memory, "deterministic": self.deterministic, "action_masks": seen.masks}
         offered["episode_start"] = np.atleast_1d(seen.starts)
         answer = self.model.predict(seen.observations, **{k: v for k, v in offered.items() if k in self._keywords})
@@ -106,7 +107,7 @@ class _Sampler(_Predictor):
 
     samples = True
 
-    def _answer(self, seen: Seen, memory: Any) -> tuple[Floats, None]:
+    def _answer(self, seen: Seen, memory: Memory) -> tuple[Floats, None]:
         network, count = getattr(self.model, "policy", self.model), self.model.action_space.n
         if not hasattr(network, "get_distribution"):
             exploring = getattr(self.model, "exploration_rate", 0.0)
@@ -225,7 +226,7 @@ class _Batch(Agent):
             array = array[None]
         return array[:, 0] if array.shape == (n, 1, self.count) else array
 
-    def _answer(self, seen: Seen, memory: Any) -> tuple[Answers, None]:
+    def _answer(self, seen: Seen, memory: Memory) -> tuple[Answers, None]:
         result, n = self.raw(seen), len(seen.starts)
         if self.output == "actions":
             if result.shape[:1] != (n,):

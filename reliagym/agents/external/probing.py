@@ -18,7 +18,7 @@ from reliagym.agents.external.agents import as_actions, checked_probabilities
 from reliagym.agents.external.batches import joined_states, same
 from reliagym.agents.external.reach import watch_draws
 from reliagym.envs.episodes import Episodes
-from reliagym.model.policy import Chain, Lottery, Mixture, Policy, Rule
+from reliagym.model.policy import Chain, Lottery, Memory, Mixture, Policy, Rule
 from reliagym.model.state import Stage, State
 from reliagym.support.arrays import Floats, Ints, draw
 from reliagym.support.errors import ProblemError
@@ -72,10 +72,10 @@ class Source(Foreign):
     samples = False  # its answers are probabilities
     why_simulated: str | None = _UNSTEADY
 
-    def answer(self, state: State, memory: Any) -> tuple[NDArray[Any], Any]:
+    def answer(self, state: State, memory: Memory) -> tuple[NDArray[Any], Memory]:
         raise NotImplementedError
 
-    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
+    def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
         answers, memory = self.answer(state, memory)
         return draw(answers, rng.random(len(state))) if self.samples else answers, memory
 
@@ -140,7 +140,7 @@ class _Steady(Foreign):
     def lent(self) -> AbstractContextManager[None]:
         return self.source.lent()
 
-    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
+    def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
         return self.source.step(state, memory, rng)
 
     def replacement(self) -> Foreign | None:
@@ -173,14 +173,14 @@ class _Own(Source):
         self.samples, self._space = isinstance(policy, Lottery), gym.spaces.Discrete(policy.problem.n_actions)
         self.description = summary(type(policy)) or self.description
 
-    def answer(self, state: State, memory: Any) -> tuple[NDArray[Any], None]:
+    def answer(self, state: State, memory: Memory) -> tuple[NDArray[Any], None]:
         if self.samples:
             return checked_probabilities(
                 self._ask(self.model.probabilities, state), len(state), self.problem.n_actions
             ), None
         return self._checked(self._ask(self.model.act, state), (len(state),)), None
 
-    def step(self, state: State, memory: Any, rng: np.random.Generator) -> tuple[Ints, Any]:
+    def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
         if self.samples:
             return super().step(state, memory, rng)
         actions, memory = self._ask(self.model.step, state, memory, rng)

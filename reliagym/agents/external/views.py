@@ -19,6 +19,7 @@ from reliagym.agents.external.layers import Effect
 from reliagym.agents.external.reach import is_from, watch_draws
 from reliagym.agents.external.stack import Stack, Step
 from reliagym.agents.external.stand_in import Showing
+from reliagym.model.policy import Memory
 from reliagym.model.state import State
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.seeding import seeded_globals
@@ -41,7 +42,7 @@ class View:
         """The other methods work within this block."""
         return nullcontext()
 
-    def ask(self, state: State, agent: Agent, memory: Any) -> tuple[Answers, Any]:
+    def ask(self, state: State, agent: Agent, memory: Memory) -> tuple[Answers, Memory]:
         """The agent's answers in these states, and its memory."""
         return agent.answer(self.seen(state), memory)
 
@@ -151,7 +152,7 @@ class _Visited(_Wrapped):
         start = State.initial(bare.problem)
         self._start = Showing(start, bare.seen(start), np.zeros(stack.width, int))
 
-    def ask(self, state: State, agent: Agent, memory: Any) -> tuple[Answers, Any]:
+    def ask(self, state: State, agent: Agent, memory: Memory) -> tuple[Answers, Memory]:
         if agent.batched:
             return super().ask(state, agent, memory)
         answers: list[Any] = [None] * len(state)

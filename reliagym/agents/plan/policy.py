@@ -15,15 +15,15 @@ from reliagym.oracle.bounds import closed_forms
 from reliagym.oracle.bounds.prices import Frontier, Market
 from reliagym.oracle.bounds.stopping import expect_in_logs, price_grid
 from reliagym.oracle.caching import remembered
+from reliagym.oracle.exact.grid import MOST_AXES
+from reliagym.oracle.exact.scale import LARGEST_EXPONENT
 from reliagym.support.arrays import Floats, Ints, first_best, frozen
 
 # docs/policies.md states the limits within which the split is the best.
 _LISTED = 4 * 10**6  # entries of a table over all splits, or over all counts of defects
 _LISTING_WORK = 10**10  # multiply-adds
-_LOGARITHMIC = 600  # the aversion from which `expect_in_logs` takes an exponential for each term
-_EXPONENTIAL_WORK = 100  # multiply-adds that take as long as one of those
-_MOST_AXES = 30  # NumPy's limit on dimensions, with room to spare
-_LAW_CELLS = 2 * 10**7
+_EXPONENTIAL_WORK = 100  # multiply-adds for each term of `expect_in_logs`, from an aversion of LARGEST_EXPONENT
+_LAW_CELLS = 2 * 10**7  # in the laws of all modules after every length of run
 _CHOICES = 10**7  # modules × lengths of run
 _MEAN_CELLS = 10**8  # lengths of run × values of the priors
 _FEWEST_LENGTHS = 64
@@ -69,10 +69,10 @@ def _neutral(problem: Problem) -> bool:
 def _listable(problem: Problem) -> bool:
     """Whether scoring every split is both needed and cheap."""
     caps = problem.most_tests()
-    if len(caps) > _MOST_AXES or _neutral(problem):
+    if len(caps) > MOST_AXES or _neutral(problem):
         return False
     sides = np.maximum(caps, problem.defects) + 1.0
-    work = sides.prod() * sides.sum() * (_EXPONENTIAL_WORK if laws.aversion_of(problem) >= _LOGARITHMIC else 1)
+    work = sides.prod() * sides.sum() * (_EXPONENTIAL_WORK if laws.aversion_of(problem) >= LARGEST_EXPONENT else 1)
     return sides.prod() <= _LISTED and work <= _LISTING_WORK and laws.law_cells(problem, caps + 1) <= _LAW_CELLS
 
 

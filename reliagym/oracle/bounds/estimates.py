@@ -6,9 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.oracle.exact.scale import LossScale, scale_for
 from reliagym.support.arrays import TINY, Bools, Floats, log
+
+_MOST_CELLS = 10**8  # episodes × modules, whose reliabilities take 800 MB
+
+
+def checked_episodes(problem: Problem, episodes: int | None) -> int | None:
+    """The size of a sample, if a user names one: enough for an error, and few enough to hold at once."""
+    return None if episodes is None else checks.whole("episodes", episodes, 2, _MOST_CELLS // len(problem.modules))
 
 
 @dataclass(frozen=True)

@@ -131,8 +131,8 @@ class Hindsight:
         problem, relaxed, m = self.problem, self.relaxed, len(self.caps)
         n, r, utility = len(trails.rows) // m, trails.reliabilities(), Linear() if penalty.aversion else self.cover
         usual = float(relaxed.profile @ relaxed.reliabilities)
-        worth = float(_tangent(utility, np.array(usual))[1])  # of reliability, so of luck too
-        charges = worth * luck_along(trails, penalty)
+        marginal = float(_tangent(utility, np.array(usual))[1])  # utility for a unit of reliability, so of luck too
+        charges = marginal * luck_along(trails, penalty)
         if problem.delay_cost:
             charges += problem.delay_cost * (np.arange(len(r)) - np.repeat(trails.starts[:-1], np.diff(trails.starts)))
         profiles, touch, best = np.tile(relaxed.profile, (n, 1)), np.full(n, usual), np.full(n, np.inf)
@@ -142,7 +142,7 @@ class Hindsight:
             lower, upper = (slope[:, None] * end for end in ends)
             for loads, room in self._limits():
                 most, taken = _solve(
-                    r, charges, trails.starts, lower, upper, slope, loads, room, worth * relaxed.scarcity
+                    r, charges, trails.starts, lower, upper, slope, loads, room, marginal * relaxed.scarcity
                 )
                 best = np.minimum(best, base + most)
             worst = problem.profile.worst(r[taken]) if self.responds else profiles

@@ -24,6 +24,7 @@ from reliagym.oracle.bounds.relaxation import averse_ceiling, relax
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.bounds.tables import Penalty
 from reliagym.oracle.caching import remembered
+from reliagym.oracle.exact.scale import LARGEST_EXPONENT
 from reliagym.support.arrays import Floats, Ints, log
 
 _MOST_ENTRIES, _MOST_WORK = 2**21, 2 * 10**8  # of the layers of one penalty: in its tables, and in kernel entries
@@ -38,23 +39,23 @@ Layers = Callable[[Ints, Floats, Floats], Floats]  # modules, kernels, reliabili
 
 
 @dataclass(frozen=True)
-class Terms:
+class StoppingTerms:
     """The stopping problems that give V."""
 
     payoff: Payoff
     prices: Floats  # of a test, by module
     spread: float  # V is a mean over prices whose logarithms scatter by this much, as the final price is random
 
-    def moved(self, steps: Floats) -> "Terms":
+    def moved(self, steps: Floats) -> "StoppingTerms":
         """With the price, the level, the blur and the spread moved by these numbers of a fair step in each."""
         price, level, blur, spread = steps * _FAIR_STEPS
         level = float(np.clip(self.payoff.level + level, 0, 1))
         payoff = replace(self.payoff, level=level, blur=self.payoff.blur * math.exp(blur))
-        return Terms(payoff, self.prices * math.exp(price), self.spread * math.exp(spread))
+        return StoppingTerms(payoff, self.prices * math.exp(price), self.spread * math.exp(spread))
 
 
 @remembered(16)
-def usual_terms(problem: Problem, aversion: float, adaptive: bool) -> Terms:
+def usual_terms(problem: Problem, aversion: float, adaptive: bool) -> StoppingTerms:
     """Those of the proven bound, blurred by what is not yet known of the episode's end."""
     relaxed, blur = relax(problem)[1], 1 / math.sqrt(len(problem.modules))
     payoff, prices = Payoff(relaxed.profile, relaxed.profile, aversion=aversion), relaxed.per_test
@@ -64,10 +65,10 @@ def usual_terms(problem: Problem, aversion: float, adaptive: bool) -> Terms:
         (lower, upper), (level, scarcity, _) = problem.profile.box, survey(problem)[0]
         payoff = Payoff(upper, lower, level, _BLUR * blur, aversion)
         prices = prices if aversion else relaxed.delay + scarcity * relaxed.load
-    return Terms(payoff, prices, _SPREAD * blur)
+    return StoppingTerms(payoff, prices, _SPREAD * blur)
 
 
-def of_stopping(layout: Layout, terms: Terms, learning: bool) -> Penalty:
+def of_stopping(layout: Layout, terms: StoppingTerms, learning: bool) -> Penalty:
     """V of a tester who stops each module at the right time.
 
     She is told the truth. With `learning` she learns from the finds instead, where the relaxation does; but a tilt
@@ -227,4 +228,4 @@ def osculating(utility: Utility, r: float) -> tuple[float, float]:
 
 def bearable(problem: Problem, aversion: float) -> float:
     """This aversion, or the most that a tilt can have before chances that underflow would count."""
-    return min(aversion, stopping.LARGEST_EXPONENT / problem.profile.box[1].max())
+    return min(aversion, LARGEST_EXPONENT / problem.profile.box[1].max())

@@ -25,7 +25,7 @@ PROHIBITIVE = 2.0  # a price that no test is worth, since reliability is at most
 _DISTINCT = 1e-11  # of a value: the slope between closer prices would be rounding
 _NO_TESTS = 1e-9  # expected tests that count as none
 _ALMOST_ALL = 1 - 1e-12  # the budget's largest part in a blend, so that a free test still has a load
-_ENVELOPE_POINTS = 4097
+_ENVELOPE_POINTS = 4097  # reliabilities from which a concave cover is built
 # The searches below only set how tight the bound is, so their lengths weigh that against time.
 _ROUNDS = 200
 _STEPS = np.linspace(0, 1, 129)

@@ -15,13 +15,13 @@ import numpy as np
 from reliagym.model.belief import Belief
 from reliagym.model.binomial import survival_matrix
 from reliagym.model.reliability import module_reliability
+from reliagym.oracle.exact.scale import LARGEST_EXPONENT
 from reliagym.support.arrays import Floats, Ints, log, log_sum_exp
 
 _BATCH_CELLS = 2**17  # of one array of values, so that it stays in the cache
 _ALIKE, _SPARE = 0.7, 8  # a module joins a batch if its size, with this many to spare, is that share of the largest
 _NEVER = 1e-200  # a chance of removing anything that counts as none, and still leaves room to divide by it
 _DECADES = 4.1  # exp(−sinh of this) is 1e-13
-LARGEST_EXPONENT = 600.0  # whose exponential, either way, still leaves float64 room for sums and products
 
 
 @dataclass(frozen=True)

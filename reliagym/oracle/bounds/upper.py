@@ -1,7 +1,7 @@
 """What no policy can beat: a proven bound, and a tighter sampled one. docs/large-systems.md has the arguments."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
 from reliagym.model.utilities import Exponential, Utility
-from reliagym.oracle.bounds.estimates import Mean
+from reliagym.oracle.bounds.estimates import Mean, checked_episodes
 from reliagym.oracle.bounds.hindsight import sampled_bound
 from reliagym.oracle.bounds.levels import level_bound
 from reliagym.oracle.bounds.penalties import osculating
@@ -18,7 +18,7 @@ from reliagym.oracle.bounds.prices import best_release, concave_cover
 from reliagym.oracle.bounds.relaxation import averse_ceiling, relax
 from reliagym.oracle.caching import one_computation, remembered
 from reliagym.oracle.exact.scale import LossScale, scale_for
-from reliagym.oracle.optimum import ADVERSARIES
+from reliagym.oracle.optimum import ADVERSARIES, Adversary
 from reliagym.support.arrays import TINY
 from reliagym.support.errors import ProblemError
 from reliagym.support.progress import progress
@@ -29,8 +29,7 @@ _ROUNDING = 1e-12  # added, so that a bound that is tight does not round to belo
 _CLEARLY = 0.5  # standard errors by which the sampled bound must be the tighter to be used
 _STEEP, _STEEPEST = 5.0, 700.0  # aversions: below, a tangent is as good; above, exponentials overflow
 _GENTLER = 0.999  # so that a twin of an exponential utility lies clearly above it, away from where they touch
-_GRID = 2**16 + 1
-_MOST_CELLS = 10**8  # episodes × modules
+_GRID = 2**16 + 1  # reliabilities at which a twin is checked to lie above the utility
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def bound(
     episodes: int | None = None,
     seed: int = 0,
     *,
-    adversary: Literal["adaptive", "fixed"] = "adaptive",
+    adversary: Adversary = "adaptive",
 ) -> Bound:
     """An upper bound on the optimum of a problem of any size.
 
@@ -98,9 +97,8 @@ def bound(
     """
     problem, seed = load_problem(problem), checks.whole("seed", seed)
     checks.choice("adversary", adversary, ADVERSARIES)
-    if episodes is not None:
-        episodes = checks.whole("episodes", episodes, 2, _MOST_CELLS // len(problem.modules))
-    if checks.choice("method", method, ("proven", "sampled")) == "sampled":
+    episodes = checked_episodes(problem, episodes)
+    if checks.choice("method", method, get_args(BoundMethod)) == "sampled":
         best = ceiling(problem, adversary, episodes, seed)
     elif episodes is None:
         best = proven_bound(problem, adversary == "adaptive")
@@ -111,7 +109,7 @@ def bound(
 
 
 @remembered(16)
-def ceiling(problem: Problem, adversary: str, episodes: int | None, seed: int) -> Ceiling:
+def ceiling(problem: Problem, adversary: Adversary, episodes: int | None, seed: int) -> Ceiling:
     """The tighter of the two bounds."""
     with progress("Bounding the optimum", 2) as advance:
         proven = proven_bound(problem, adversary == "adaptive")
@@ -121,7 +119,7 @@ def ceiling(problem: Problem, adversary: str, episodes: int | None, seed: int) -
     return Ceiling(**vars(min(filter(None, [proven, sampled, by_twin]), key=lambda one: one.raised(_CLEARLY))))
 
 
-def _by_twin(problem: Problem, adversary: str, episodes: int | None, seed: int) -> Mean | None:
+def _by_twin(problem: Problem, adversary: Adversary, episodes: int | None, seed: int) -> Mean | None:
     """A user's own steep utility lies under an exponential one, whose bound loses nothing to Jensen's inequality."""
     utility, point = problem.utility, relax(problem)[1]
     aversion = _GENTLER * osculating(utility, float(point.profile @ point.reliabilities))[0]

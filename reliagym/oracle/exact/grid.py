@@ -30,7 +30,7 @@ COMPILE_ABOVE = 5e8  # multiply-adds; NumPy finishes smaller jobs before Numba h
 
 _MOST_DIGITS = 15  # of the number of states; more would fit no memory, and soon no index
 _VAST = 2**32  # states, which only the kernels could serve
-_MOST_AXES = 30  # NumPy's limit on dimensions, with room to spare
+MOST_AXES = 30  # NumPy's limit on dimensions, with room to spare
 _MOST_MOVES = 300_000  # stages × modules that can be listed within a second
 _PATIENT_WORK = 1e13  # multiply-adds: some minutes
 _EXPONENTIAL = 10  # NumPy's exp, in multiply-adds
@@ -57,8 +57,8 @@ class Grid:
         if digits > _MOST_DIGITS:
             limit = bytes_text(memory_limit())
             raise TooLargeError(f"about 10^{digits:.0f} states do not fit the memory limit of {limit}. {_ADVICE}")
-        if len(self.shape) > _MOST_AXES:
-            raise TooLargeError(f"the oracle takes up to {_MOST_AXES} modules, not {len(self.shape):,}. {_ADVICE}")
+        if len(self.shape) > MOST_AXES:
+            raise TooLargeError(f"the oracle takes up to {MOST_AXES} modules, not {len(self.shape):,}. {_ADVICE}")
         self.size = math.prod(self.shape)
 
     def window(self, lows: Ints) -> "Grid":

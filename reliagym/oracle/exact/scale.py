@@ -19,7 +19,7 @@ Values: TypeAlias = Any  # a number or an array: whatever comes in goes out, and
 _HALF_BIT = 2.0**-54  # of a float64, relative to its size
 _PLAIN_FROM = 0.25  # the γ from which 1 − U ≥ exp(−4), so that U itself loses under two digits of it
 _LOSSES_FROM = 0.002  # the γ from which exp(−R/γ) ≥ exp(−500), which leaves room for the probabilities
-_LARGEST_EXPONENT = 600  # its exponential is finite, with room for sums
+LARGEST_EXPONENT = 600.0  # whose exponential, either way, still leaves float64 room for sums and products
 
 
 class Scale:
@@ -155,7 +155,7 @@ class LogScale(LossScale):
         return math.exp(-level)
 
     def excess(self, scaled_value: Values, level: float) -> Values:
-        return -np.expm1(np.minimum(level - scaled_value, _LARGEST_EXPONENT))
+        return -np.expm1(np.minimum(level - scaled_value, LARGEST_EXPONENT))
 
     def negligible(self, least_reliability: float) -> float:
         return 0.0
