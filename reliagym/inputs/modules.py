@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from reliagym.inputs.tables.cells import label
-from reliagym.inputs.tables.header import Layout
+from reliagym.inputs.tables.header import Schema
 from reliagym.inputs.tables.reader import read_table
 from reliagym.inputs.tables.table import Column, Table
 from reliagym.inputs.tables.text import note
@@ -22,10 +22,10 @@ _RANGE = ("usage_low", "usage_high")
 _ANY_USAGE = ("usage", *_RANGE)
 _USAGE_HEADINGS = {"name": ["name", "module", "module_name"]} | {key: [key] for key in _ANY_USAGE}
 _MODULE_HEADINGS = _USAGE_HEADINGS | {key: [key] for key in ("defects", "detection", "fix", "cost", "trigger")}
-_USAGE = Layout(
+_USAGE = Schema(
     "a usage table", "a usage table needs the columns name and usage", _USAGE_HEADINGS, [["name"], _ANY_USAGE]
 )
-_MODULES = Layout(
+_MODULES = Schema(
     "a module table",
     "a module table needs the columns name, defects, detection and usage",
     _MODULE_HEADINGS,
@@ -72,8 +72,8 @@ def _triggers(table: Table) -> list[float | None]:
     return [next(values) if filled else None for filled in given]
 
 
-def _read(path: str, layout: Layout) -> tuple[Table, tuple[str, ...]]:
-    table = read_table(path, layout)
+def _read(path: str, schema: Schema) -> tuple[Table, tuple[str, ...]]:
+    table = read_table(path, schema)
     if sum(key in table.columns for key in _RANGE) == 1:
         raise ProblemError(f"{table.path}: a range of usage needs both columns, usage_low and usage_high")
     if not len(table.rows):

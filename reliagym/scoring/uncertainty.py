@@ -15,7 +15,6 @@ from reliagym.model.profiles import Point, Profile
 from reliagym.oracle.adversary import scaled_values_under, worst_fixed
 from reliagym.oracle.bounds import penalties
 from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, one_defect, returns_of
-from reliagym.oracle.bounds.estimates import gap_errors as gap_errors
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.bounds.tables import Penalty
 from reliagym.oracle.bounds.upper import proven_bound

@@ -10,7 +10,7 @@ import numpy as np
 from reliagym.inputs.logs.options import LogOptions
 from reliagym.inputs.tables.cells import Cell, label
 from reliagym.inputs.tables.dates import date_readings
-from reliagym.inputs.tables.header import Header, Layout, find_header, heading_key, listed
+from reliagym.inputs.tables.header import Header, Schema, find_header, heading_key, listed
 from reliagym.inputs.tables.numerals import readings
 from reliagym.support.errors import option, show
 
@@ -220,10 +220,10 @@ def _is_no_module(columns: Columns) -> bool:
     return columns.gist("name") == "name" or bool(columns.numbers(columns.places["name"][0]))
 
 
-def _layout(named: dict[str, str]) -> Layout:
+def _layout(named: dict[str, str]) -> Schema:
     headings = {key: words.split() for key, words in _HEADINGS.items()}
     own = {f"{word}_column": [heading_key(text)] for word, text in named.items() if text}
-    return Layout(
+    return Schema(
         "a log",
         f"a log needs a column found, or a date for each bug: name it with {option('found_column')} or "
         f"{option('date_column')}, and the modules with {option('module_column')}",

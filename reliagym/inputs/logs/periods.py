@@ -25,7 +25,7 @@ _SLIP = 0.3  # of a period: how far a holiday or a weekend may move its date
 
 
 @dataclass(frozen=True)
-class Grid:
+class Spacing:
     """Periods of `step` days ("D"), working days ("B") or calendar months ("M"), numbered from `origin`."""
 
     kind: Literal["D", "B", "M"]
@@ -48,26 +48,26 @@ class Grid:
         return np.asarray((self.origin.astype(f"M8[{self.kind}]") + numbers * self.step).astype("M8[D]"))
 
 
-CALENDAR = {"day": Grid("D", 1), "week": Grid("D", 7), "month": Grid("M", 1)}
+CALENDAR = {"day": Spacing("D", 1), "week": Spacing("D", 7), "month": Spacing("M", 1)}
 
 
-def calendar(path: str, period: str | float) -> Grid:
+def calendar(path: str, period: str | float) -> Spacing:
     if period not in CALENDAR:
         raise ProblemError(f"{path} has dates, so its period is day, week or month, not {show(period)}")
     return CALENDAR[str(period)]
 
 
-def grid_of(days: Dates) -> Grid | None:
+def grid_of(days: Dates) -> Spacing | None:
     """The coarsest grid that the dates lie on; None for odd dates."""
     days = np.unique(days)
     if len(days) < _FEWEST_DATES:
         return None
     months = days.astype("M8[M]")
     if len(np.unique(days - months)) == 1 or ((days + _DAY).astype("M8[M]") != months).all():
-        return Grid("M", common_step(months.astype(np.int64)), days[0])
+        return Spacing("M", common_step(months.astype(np.int64)), days[0])
     if (step := common_step(days.astype(np.int64))) % 7 == 0:
-        return Grid("D", step, days[0])
-    grid = Grid("B" if np.is_busday(days).all() else "D", 1, days[0])
+        return Spacing("D", step, days[0])
+    grid = Spacing("B" if np.is_busday(days).all() else "D", 1, days[0])
     return grid if is_dense(grid.number(days)) else None
 
 
@@ -143,7 +143,7 @@ def summed(log: Log, period: Ints, *, first: Ints | None = None, last: int | Non
     return log, wanted // m
 
 
-def ending(log: Log, grid: Grid, end: np.datetime64, stated: bool) -> Log:
+def ending(log: Log, grid: Spacing, end: np.datetime64, stated: bool) -> Log:
     """The log, with how much of its last period has passed when the day `end` is over. The user may have stated it."""
     start, following = grid.start(grid.number(end) + np.arange(2))
     covered, length = int((end - start) // _DAY) + 1, int((following - start) // _DAY)

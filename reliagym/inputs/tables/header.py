@@ -35,7 +35,7 @@ def listed(texts: Iterable[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Schema:
     """What a kind of table holds."""
 
     what: str
@@ -49,10 +49,10 @@ class Layout:
 
 @dataclass(frozen=True)
 class Header:
-    """A row of a sheet, taken as the header of a layout."""
+    """A row of a sheet, taken as the header of a schema."""
 
     file: str
-    layout: Layout
+    schema: Schema
     sheet: Sheet
     row: int
     cells: list[str]
@@ -67,26 +67,26 @@ class Header:
 
     @cached_property
     def gists(self) -> list[str]:
-        return [self.layout.gist(cell[:_LONGEST_HEADING]) for cell in self.cells]
+        return [self.schema.gist(cell[:_LONGEST_HEADING]) for cell in self.cells]
 
     @cached_property
     def present(self) -> set[str]:
         keys = {*self.keys, *self.gists}
-        return {column for column, headings in self.layout.headings.items() if not keys.isdisjoint(headings)}
+        return {column for column, headings in self.schema.headings.items() if not keys.isdisjoint(headings)}
 
     @cached_property
     def missing(self) -> list[str]:
-        return [group[0] for group in self.layout.required if self.present.isdisjoint(group)]
+        return [group[0] for group in self.schema.required if self.present.isdisjoint(group)]
 
     @cached_property
     def is_plain(self) -> bool:
-        return not self.missing and all(set(group) & {*self.keys} for group in self.layout.plainest)
+        return not self.missing and all(set(group) & {*self.keys} for group in self.schema.plainest)
 
     def choices(self, column: str) -> list[list[int]]:
         """For each of the column's headings that is there, the preferred first, every place that has it."""
         return [
             [k for k, key in enumerate(keys) if key == heading]
-            for heading in self.layout.headings[column]
+            for heading in self.schema.headings[column]
             for keys in (self.keys, self.gists)
             if heading in keys
         ]
@@ -105,7 +105,7 @@ class Header:
 
     def near(self, column: str, used: Iterable[int]) -> str | None:
         """An unused heading that may have been meant for this column."""
-        taken, wanted = set(used), self.layout.headings[column][0]
+        taken, wanted = set(used), self.schema.headings[column][0]
         others = {key: self.cells[k] for k, key in enumerate(self.keys) if k not in taken}
         near = [key for key in others if key.startswith(wanted)] or difflib.get_close_matches(
             wanted, others, 1, _MISSPELT
@@ -124,30 +124,30 @@ class Header:
         )
 
 
-def find_header(path: str, layout: Layout, sheet: str | None = None) -> Header:
-    """The row that is most like the layout's header. Titles may stand above it."""
+def find_header(path: str, schema: Schema, sheet: str | None = None) -> Header:
+    """The row that is most like the schema's header. Titles may stand above it."""
     sheets = _sheets(path, sheet)
-    candidates = [min(rows, key=_unlikeness) for each in sheets if (rows := _candidates(path, layout, each))]
+    candidates = [min(rows, key=_unlikeness) for each in sheets if (rows := _candidates(path, schema, each))]
     whole = [header for header in candidates if not header.missing]
     if len(rivals := _rivals(whole)) > 1:
-        remedy = f"choose one with {option('sheet')}" if layout.asks_sheet else "keep or show only one"
+        remedy = f"choose one with {option('sheet')}" if schema.asks_sheet else "keep or show only one"
         raise ProblemError(
-            f"{path}: the sheets {listed(each.sheet.name for each in rivals)} each hold {layout.what}; {remedy}"
+            f"{path}: the sheets {listed(each.sheet.name for each in rivals)} each hold {schema.what}; {remedy}"
         )
     if whole:
         return min(rivals or whole, key=_unlikeness)
     best = min(candidates, key=_unlikeness, default=None)
     if best is not None and best.present:
-        raise best.lacks(layout.headings[best.missing[0]][0], layout.needs)
-    raise _no_header(path, layout, sheets)
+        raise best.lacks(schema.headings[best.missing[0]][0], schema.needs)
+    raise _no_header(path, schema, sheets)
 
 
-def _candidates(path: str, layout: Layout, sheet: Sheet) -> list[Header]:
+def _candidates(path: str, schema: Schema, sheet: Sheet) -> list[Header]:
     """The rows down to the first that is surely the header."""
     rows: list[Header] = []
     for row, cells in enumerate(sheet.top[: limits.TITLE_ROWS + 1], 1):
         if any(texts := [label(cell) for cell in cells]):
-            rows.append(Header(path, layout, sheet, row, texts))
+            rows.append(Header(path, schema, sheet, row, texts))
             if rows[-1].is_plain or (len(rows[-1].present) > _BY_CHANCE and not rows[-1].missing):
                 break
     return rows
@@ -165,15 +165,15 @@ def _rivals(headers: list[Header]) -> list[Header]:
     return [each for each in sheets if each.is_plain] or tables or sheets
 
 
-def _no_header(path: str, layout: Layout, sheets: list[Sheet]) -> ProblemError:
+def _no_header(path: str, schema: Schema, sheets: list[Sheet]) -> ProblemError:
     rows = [[text for cell in row if (text := label(cell))] for sheet in sheets for row in sheet.top]
     if not any(rows):
         failures = (sheet.failure for sheet in sheets if sheet.failure)
-        return next(failures, ProblemError(f"{path} has no header, nor any other row: {layout.needs}"))
+        return next(failures, ProblemError(f"{path} has no header, nor any other row: {schema.needs}"))
     widest = max(rows, key=len)
     return ProblemError(
         f"{path} has no header that is known in its first {limits.TITLE_ROWS + 1} rows. "
-        f"The columns seen are {listed(widest)}; {layout.needs}"
+        f"The columns seen are {listed(widest)}; {schema.needs}"
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from reliagym.inputs.tables.cells import DITTO, Cell, label
 from reliagym.inputs.tables.delimited import ShiftCheck
-from reliagym.inputs.tables.header import Header, Layout, find_header
+from reliagym.inputs.tables.header import Header, Schema, find_header
 from reliagym.inputs.tables.table import Column, Table
 from reliagym.model import limits
 from reliagym.support.errors import ProblemError, show
@@ -17,11 +17,11 @@ from reliagym.support.errors import ProblemError, show
 _BATCH = 512  # rows: enough to spread the cost of a step, and few enough to stay in the cache
 
 
-def read_table(path: str, layout: Layout) -> Table:
-    """The columns of the layout that the file has."""
-    header = find_header(path, layout)
-    places = {key: header.only(found) for key in layout.headings if (found := header.places(key))}
-    for key in layout.headings:
+def read_table(path: str, schema: Schema) -> Table:
+    """The columns of the schema that the file has."""
+    header = find_header(path, schema)
+    places = {key: header.only(found) for key in schema.headings if (found := header.places(key))}
+    for key in schema.headings:
         if key not in places:
             header.note_if_near(key, places.values())
     return read_columns(header, places)
