@@ -161,5 +161,6 @@ def _deliver(r: Floats, lower: Floats, upper: Floats | None) -> tuple[Floats, Fl
     if upper is None:
         return np.einsum("ni,ni->n", lower, r), lower
     order, reliability, shares = r.argsort(axis=1, kind="stable").astype(np.uint32), np.empty(len(r)), np.empty(r.shape)
-    kernels.compiled(kernels.worst_in_boxes)(r, order, lower, upper, reliability, shares)
+    boxes: Any = tuple(kernels.Boxes(r, lower, upper, order, np.empty(len(r)), reliability))
+    kernels.compiled(kernels.worst_in_boxes)(boxes, np.arange(len(r)), shares)
     return reliability, shares

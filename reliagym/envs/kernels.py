@@ -58,6 +58,17 @@ class Tests(NamedTuple):
     removed: Ints
 
 
+class Boxes(NamedTuple):
+    """Worst cases over intervals of usage, a row each."""
+
+    r: Floats  # (rows, modules): the reliabilities
+    lower: Floats  # (1 or rows, modules), like the next
+    upper: Floats
+    order: Ints  # (rows, modules) uint32: least reliable first
+    level: Floats  # by row: a module less reliable than this has its upper share, and one more reliable its lower
+    worst: Floats  # by row
+
+
 def _place(index: int) -> int:
     """Compiled, this makes an index unsigned, which spares a check for counting from the end."""
     return index
@@ -121,16 +132,23 @@ def step(batch: Batch, rules: Rules, actions: Ints) -> int:
     return ended
 
 
-def worst_in_boxes(r: Floats, order: Ints, lower: Floats, upper: Floats, result: Floats, shares: Floats) -> None:
-    """`Interval.reliability` for each row of r, with one box for all the rows or a box each.
+def look_up(table: Floats, left: Ints, removed: Ints, actions: Ints, entries: Floats) -> None:
+    """The table's entries, by module and count, for the module that each episode has tested: before, and after."""
+    for e in range(len(actions)):
+        i = _place(min(actions[e], len(table) - 1))
+        entries[0, e], entries[1, e] = table[i, _place(left[e, i] + removed[e])], table[i, _place(left[e, i])]
 
-    `order` lists each row's modules, least reliable first, and may be kept from call to call: a step moves only one
-    module, so an insertion sort mends it in a single pass. `shares` gets the worst profiles, unless it is empty.
+
+def worst_in_boxes(boxes: Boxes, rows: Ints, shares: Floats) -> None:
+    """`Interval.reliability` for these rows. `shares` gets the worst profiles, unless it is empty.
+
+    An insertion sort mends the order, which takes a single pass if it has hardly changed.
     """
-    n, m = r.shape
-    for e in range(n):
-        box = min(e, len(lower) - 1)
-        spare, total = 1.0, 0.0
+    r, lower, upper, order, level, worst = boxes
+    m = r.shape[1]
+    for row in rows:
+        e, box = _place(row), _place(min(row, len(lower) - 1))
+        spare, total, last = 1.0, 0.0, -1.0
         for k in range(m):
             spare -= lower[box, k]
             total += lower[box, k] * r[e, k]
@@ -141,12 +159,30 @@ def worst_in_boxes(r: Floats, order: Ints, lower: Floats, upper: Floats, result:
             order[e, k] = i
         for k in range(m):
             i = order[e, k]
+            last = r[e, i] if spare > 0 else last
             extra = min(upper[box, i] - lower[box, i], max(spare, 0.0))
             spare -= extra
             total += extra * r[e, i]
             if len(shares):
                 shares[e, i] = lower[box, i] + extra
-        result[e] = total
+        level[e], worst[e] = last, total
+
+
+def move_in_boxes(boxes: Boxes, actions: Ints, moved: Floats, stale: Ints) -> int:
+    """Give each row's tested module a new reliability. While it stays on its side of the level, it keeps its share.
+
+    The rows where it does not are listed in `stale`, for `worst_in_boxes`. Returns how many they are.
+    """
+    r, lower, upper, _, level, worst = boxes
+    count = 0
+    for e in range(len(actions)):
+        i, box = _place(min(actions[e], r.shape[1] - 1)), _place(min(e, len(lower) - 1))
+        old, new, low, high = r[e, i], moved[e], lower[box, i], upper[box, i]
+        r[e, i] = new
+        worst[e] += (new - old) * (low if old > level[e] else high)
+        stale[_place(count)] = e
+        count += (new != old) & ((old - level[e]) * (new - level[e]) <= 0)
+    return count
 
 
 def copy_rows(targets: tuple[Ints, ...], rows: Ints, sources: tuple[Ints, ...], first: int) -> None:
@@ -154,8 +190,9 @@ def copy_rows(targets: tuple[Ints, ...], rows: Ints, sources: tuple[Ints, ...], 
     for k in range(len(targets)):
         target, source = targets[k], sources[k]
         for j in range(len(rows)):
+            to, of = _place(rows[j]), _place(first + j)
             for word in range(target.shape[1]):
-                target[rows[j], word] = source[first + j, word]
+                target[to, word] = source[of, word]
 
 
 @cache

@@ -5,6 +5,7 @@ that module is worked out again. `Potential` serves any problem, and each subcla
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -63,17 +64,46 @@ class _Tabled(Potential):
         return self.table.take(self.states)
 
 
+class _LookUp:
+    """A number for each module and count of defects, which spares a large batch the exponentials of every step."""
+
+    def __init__(self, episodes: Arrays, weights: Floats | float) -> None:
+        counts = np.arange(episodes.rules().defects.max() + 1)
+        self.episodes, self.table = (
+            episodes,
+            np.exp(np.outer(episodes.log_misses, counts)) * np.reshape(weights, (-1, 1)),
+        )
+
+    @classmethod
+    def of(cls, episodes: Arrays, weights: Floats | float = 1.0) -> "_LookUp | None":
+        """For the weighted reliabilities, if the episodes share a problem whose counts are known and few."""
+        if not isinstance(episodes, Episodes) or episodes.hidden or not episodes.compiled:
+            return None
+        defects = episodes.problem.defects
+        return cls(episodes, weights) if len(defects) * defects.max() <= _MOST_TABLED else None
+
+    def __call__(self, actions: Ints) -> Floats:
+        """(2, episodes): the tested module's number before the step, and after it."""
+        episodes, entries = self.episodes, np.empty((2, len(actions)))
+        kernels.compiled(kernels.look_up)(self.table, episodes.left, episodes.removed, actions, entries)
+        return entries
+
+
 class _Summed(Potential):
     """With known counts and one profile, the reliability is a sum, of which a step changes one term."""
 
     def __init__(self, episodes: Arrays, reward: Reward, usage: Floats) -> None:
         super().__init__(episodes, reward)
-        self.usage, self.total = usage, np.zeros(len(episodes.done))
+        self.usage, self.total, self._terms = usage, np.zeros(len(episodes.done)), _LookUp.of(episodes, usage)
 
     def restart(self, rows: Rows) -> None:
         self.total[rows] = self.episodes.worst_case(self.episodes.reliabilities(rows), rows)
 
     def update(self, actions: Ints) -> None:
+        if self._terms:
+            before, after = self._terms(actions)
+            self.total += after - before
+            return
         episodes, (cells, modules) = self.episodes, self._tested(actions)
         places = modules if self.usage.ndim == 1 else cells
         logs, left = episodes.log_misses.take(places), episodes.left.take(cells)
@@ -83,17 +113,29 @@ class _Summed(Potential):
         return self.reward.midway(self.total)
 
 
-class _Sorted(Potential):
-    """With intervals, the worst case rests on the modules' order, which a step hardly changes."""
+class _Boxed(Potential):
+    """With intervals, the worst profile rests on the modules' order, and few steps change it."""
 
     def __init__(self, episodes: Arrays, reward: Reward, box: tuple[Floats, Floats]) -> None:
         super().__init__(episodes, reward)
-        self.box, self.order = box, np.tile(np.arange(self.m, dtype=np.uint32), (len(self.r), 1))
+        n, self._look_up = len(self.r), _LookUp.of(episodes)
+        order, self.worst, self._stale = np.tile(np.arange(self.m, dtype=np.uint32), (n, 1)), np.zeros(n), np.arange(n)
+        self._boxes: Any = tuple(kernels.Boxes(self.r, *box, order, np.zeros(n), self.worst))
+
+    def restart(self, rows: Rows) -> None:
+        super().restart(rows)
+        self._work_out(np.arange(len(self.r)) if isinstance(rows, slice) else rows)
+
+    def update(self, actions: Ints) -> None:
+        moved = self._look_up(actions)[1] if self._look_up else self.episodes.expected_at(*self._tested(actions))
+        count = kernels.compiled(kernels.move_in_boxes)(self._boxes, actions, moved, self._stale)
+        self._work_out(self._stale[:count])
+
+    def _work_out(self, rows: Ints) -> None:
+        kernels.compiled(kernels.worst_in_boxes)(self._boxes, rows, _NO_SHARES)
 
     def now(self) -> Floats:
-        reliability = np.empty(len(self.r))
-        kernels.compiled(kernels.worst_in_boxes)(self.r, self.order, *self.box, reliability, _NO_SHARES)
-        return self.reward.midway(reliability)
+        return self.reward.midway(self.worst)
 
 
 def potential_of(episodes: Arrays, reward: Reward) -> Potential:
@@ -104,7 +146,7 @@ def potential_of(episodes: Arrays, reward: Reward) -> Potential:
         return _Summed(episodes, reward, episodes.usage)
     # A restart costs an insertion sort from any order, m² steps, which only an episode of m periods repays.
     if episodes.box is not None and episodes.compiled and len(episodes.left[0]) <= episodes.rules().longest:
-        return _Sorted(episodes, reward, episodes.box)
+        return _Boxed(episodes, reward, episodes.box)
     return Potential(episodes, reward)
 
 

@@ -7,6 +7,7 @@ the last gives a hidden truth away. At the end it is `final` of what was deliver
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar, Literal, get_args
 
 import numpy as np
@@ -16,7 +17,7 @@ from reliagym.model import checks
 from reliagym.model.belief import expected_reliability
 from reliagym.model.binomial import log_choose
 from reliagym.model.problem import Problem
-from reliagym.model.reliability import all_miss, module_reliability
+from reliagym.model.reliability import all_miss, log_miss, module_reliability
 from reliagym.model.state import State
 from reliagym.model.utilities import Exponential, Utility
 from reliagym.support.arrays import Floats, Ints, log_sum_exp
@@ -155,14 +156,23 @@ def even_split(
     means = module_reliability(defects, trigger * stays)
     shares = worst(means)
     sure = shares * means  # the exponential utility makes it a sum over the modules
-    for n in np.unique(defects[(defects > 0) & (defects <= _MOST_SUMMED)]).tolist():
-        cells, left = np.flatnonzero(defects == n), np.arange(n + 1.0)[:, None]
-        ways = log_choose(n, np.arange(n + 1))[:, None]
-        for part in np.array_split(cells, len(cells) * n // _TERMS + 1):
-            stay, weight = stays.take(part), shares.take(part) / gamma
-            terms = ways + left * np.log(stay / (1 - stay)) - weight * module_reliability(left, trigger.take(part))
-            sure.flat[part] = -gamma * (n * np.log1p(-stay) + log_sum_exp(terms, axis=0))
+    order = np.argsort(defects, axis=None, kind="stable")  # equal counts share the terms of their sums
+    counts, firsts = np.unique(defects.take(order), return_index=True)
+    columns = np.log1p(-stays), np.log(stays / (1 - stays)), shares / gamma, log_miss(trigger)
+    gone, odds, weight, misses, sums = (column.take(order) for column in (*columns, sure))
+    for n, first, end in zip(counts.tolist(), firsts.tolist(), [*firsts[1:].tolist(), len(order)], strict=True):
+        if 0 < n <= _MOST_SUMMED:
+            left, width = np.arange(n + 1.0)[:, None], _TERMS // n
+            for part in (slice(k, min(k + width, end)) for k in range(first, end, width)):
+                terms = _log_ways(n) + left * odds[part] - weight[part] * np.exp(left * misses[part])
+                sums[part] = -gamma * (n * gone[part] + log_sum_exp(terms, axis=0))
+    sure.flat[order] = sums
     return sure.sum(axis=-1)
+
+
+@lru_cache(maxsize=256)
+def _log_ways(n: int) -> Floats:
+    return log_choose(n, np.arange(n + 1))[:, None]
 
 
 def _even_split_of(problem: Problem, gamma: float) -> Floats:

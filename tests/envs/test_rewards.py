@@ -67,10 +67,14 @@ def test_all_three_forms_pay_alike(gamma):
 
 
 SCENARIOS = {"kind": "scenarios", "p": [[0.2, 0.8], [0.9, 0.1]]}
+BOX = {"kind": "interval", "lower": [0, 0.25, 0.125, 0.125], "upper": [0.5, 0.25, 0.625, 0.5]}
 SHORT_CUTS = {
     "a table": rg.load_problem(defects=[8, 5], fix=[0.7, 1], release={"delay_cost": 0.0}),
     "a sum": rg.load_problem("four-modules", horizon=6, trigger=[0, 1, 0.02, None], release={"delay_cost": 0.0}),
-    "a sort": rg.load_problem("tomcat5", horizon=6, trigger=[0.01] * 5),
+    "a sum of many defects": rg.load_problem(defects=[100_000] * 3, detection=[0.9] * 3, profile=[0.2, 0.3, 0.5]),
+    "a box": rg.load_problem("tomcat5", horizon=6, trigger=[0.01] * 5),
+    "a box with ties": rg.load_problem(defects=[9] * 4, detection=[0.3] * 4, profile=BOX, release={"delay_cost": 0.0}),
+    "a box under priors": rg.load_problem(PROBLEMS["hidden"], profile={**BOX, "lower": [0.3] * 2, "upper": [0.8] * 2}),
     "none": rg.load_problem(defects=[300, 200], profile=SCENARIOS, horizon=6),
     "priors": rg.load_problem(PROBLEMS["hidden"], trigger=[0.05, 1]),
     "priors on rates": rg.load_problem(PROBLEMS["hidden rates"], trigger=[None, 0.3], release={"delay_cost": 0.0}),
