@@ -16,6 +16,7 @@ PUBLIC |= {f"plots.{name}": getattr(rg.plots, name) for name in rg.plots.__all__
 PUBLIC = {name: thing for name, thing in PUBLIC.items() if callable(thing)}
 
 SCRIPT = """
+import numpy as np
 import reliagym as rg
 
 problem = rg.load_problem("default", horizon=10)
@@ -27,7 +28,7 @@ print(rg.advise(rg.fit("log.csv").problem()).module)
 
 
 class Mine(rg.Rule):
-    def act(self, state: rg.State):
+    def act(self, state: rg.State) -> np.ndarray:
         return state.left.argmax(axis=1)
 
 
@@ -70,7 +71,7 @@ def test_every_public_method_has_a_docstring(name):
 
 def test_a_type_checker_sees_the_slips_in_a_users_script_and_nothing_else(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
-    command = [sys.executable, "-m", "mypy", "--allow-untyped-defs", "--follow-imports=silent", script]
+    command = [sys.executable, "-m", "mypy", script]  # with the project's settings, so that its cache serves
     printed = subprocess.run(command, cwd=Path(rg.__file__).parents[1], capture_output=True, text=True).stdout
     slips = {k for k, line in enumerate(SCRIPT.splitlines(), 1) if line.endswith("# slip")}
     assert set(map(int, re.findall(r"script\.py:(\d+): error", printed))) == slips, printed

@@ -57,7 +57,7 @@ def _read(columns: Columns) -> Log:
         raise header.lacks("created", remedy)
     if "name" in columns and (places := period_places(columns)):
         return read_by_period(_without_label_prefix(columns), places)
-    raise header.lacks("found", header.layout.needs)
+    raise header.lacks("found", header.schema.needs)
 
 
 def _read_timed(columns: Columns, timed_by: str) -> Log:
