@@ -26,15 +26,15 @@ AGENTS = {
 # By name: the test problems, how many of them, and the agent.
 TESTS = {
     "4": (rg.Family(4), 20, "deep set"),
-    "8": (rg.Family(8), 10, "deep set"),
-    "20": (rg.Family(20), 10, "deep set"),
-    "100": (rg.Family(100), 4, "deep set"),
+    "8": (rg.Family(8), 4, "deep set"),
+    "20": (rg.Family(20), 4, "deep set"),
+    "100": (rg.Family(100), 2, "deep set"),
     "1000": ("large-1000", 1, "deep set"),
     "tomcat5": ("tomcat5", 1, "deep set, ±30%"),
     "4-uncertain": (rg.Family(4, uncertainty=DOUBT), 20, "deep set, ±30%"),
-    "20-uncertain": (rg.Family(20, uncertainty=DOUBT), 10, "deep set, ±30%"),
+    "20-uncertain": (rg.Family(20, uncertainty=DOUBT), 4, "deep set, ±30%"),
     "4-perceptron": (rg.Family(4), 20, "perceptron"),
-    "8-perceptron": (rg.Family(8), 10, "perceptron"),
+    "8-perceptron": (rg.Family(8), 4, "perceptron"),
 }
 
 

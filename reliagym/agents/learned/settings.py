@@ -17,7 +17,7 @@ UNCHANGED_SINCE = "0.1.0"
 _FEW = 12  # modules. With more, a perceptron over all of them learns mostly noise, and is left out.
 _STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 200_000, "a2c": 300_000}
 _MOST_STEPS = {"ppo": 3_000_000, "dqn": 1_500_000, "a2c": 3_000_000}
-_FAMILY_STEPS = {"ppo": 7_000_000, "dqn": 2_000_000, "a2c": 6_000_000}
+_FAMILY_STEPS = {"ppo": 8_000_000, "dqn": 2_000_000, "a2c": 5_000_000}
 _FAMILY_SLOTS = 8  # a step of a wider family costs more in proportion, so it gets fewer
 
 _ROLLOUT = {"ppo": 16_384, "a2c": 2048}  # steps between updates, where the horizon allows

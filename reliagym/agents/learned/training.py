@@ -13,6 +13,7 @@ from reliagym.inputs.family import Family
 from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
 from reliagym.model.problem import Problem
+from reliagym.model.utilities import Exponential
 from reliagym.support import caller
 from reliagym.support.errors import InputNote, ProblemError, require, show
 from reliagym.support.output import make_folder
@@ -198,14 +199,18 @@ def check_settings(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _build(kind: type, task: Problem | Family, seed: int, settings: dict[str, Any]) -> Any:
-    from stable_baselines3.common.vec_env import VecMonitor
+    from stable_baselines3.common.vec_env import VecEnv, VecMonitor
 
     from reliagym.agents import networks
     from reliagym.agents.learned import deep_sets
+    from reliagym.agents.learned.rescaling import CommonScale
     from reliagym.envs.sb3 import make_sb3_env
 
     arguments = dict(settings)
-    env = VecMonitor(make_sb3_env(task, arguments.pop("num_envs"), reward=arguments.pop("reward")))
+    env: VecEnv = VecMonitor(make_sb3_env(task, arguments.pop("num_envs"), reward=arguments.pop("reward")))
+    # Under an exponential utility the problems' scales differ by orders of magnitude, and are better left divided.
+    if isinstance(task, Family) and settings["reward"] == "shaped" and not isinstance(task.utility, Exponential):
+        env = CommonScale(env, task)
     if "initial_learning_rate" in arguments:
         arguments["learning_rate"] = networks.Falling(arguments.pop("initial_learning_rate"))
     if "initial_ent_coef" in arguments:

@@ -149,3 +149,20 @@ def test_what_belongs_to_one_problem_is_refused_for_a_family():
     for policy in (rg.make_policy("myopic", PROBLEM), rg.train(PROBLEM, steps=10)):
         with pytest.raises(rg.ProblemError, match="one problem"):
             rg.evaluate(FAMILY, policy)
+
+
+def test_training_is_paid_the_rise_in_reliability_whatever_the_start():
+    env = rg.train(FAMILY, steps=10, num_envs=4).get_env()
+
+    def reliability(observations):
+        left, rate, usage, _ = observations[:, :-1].reshape(4, 3, 4).transpose(2, 0, 1)
+        return (usage * (1 - rate) ** (6 * left)).sum(axis=1)
+
+    before = env.reset()
+    for step in range(25):
+        after, rewards, ended, infos = env.step(np.full(4, step % 2))
+        reached = np.array(
+            [info["terminal_observation"] if end else x for x, end, info in zip(after, ended, infos, strict=True)]
+        )
+        assert rewards == pytest.approx(reliability(reached) - reliability(before), abs=1e-5)
+        before = after
