@@ -36,6 +36,7 @@ class Prepared(NamedTuple):
     log_misses: Floats
     first_rows: Ints  # in the guide
     least: Floats  # the reliability at the beginning
+    first: Floats  # the same where this episode starts, which may be later
     anchor: Floats  # of the shaped reward
     left: Ints
     period: Ints
@@ -85,7 +86,9 @@ class DrawnEpisodes(Arrays):
             anchor = rewards.anchors(gamma, least, likely)
         first_rows = self._bands.first_rows(draws.defects, draws.detection)
         observation = families.observe(family, draws, left, period)
-        return Prepared(*draws, log_misses, first_rows, least, anchor, left.astype(np.int32), period, observation)
+        first = least if left is draws.defects else _deliver(np.exp(left * log_misses), *box)[0]
+        left = left.astype(np.int32)
+        return Prepared(*draws, log_misses, first_rows, least, first, anchor, left, period, observation)
 
     def choose(self, problems: Sequence[Problem], states: Sequence[State]) -> Prepared:
         """These problems, each in its one state."""
@@ -128,6 +131,9 @@ class DrawnEpisodes(Arrays):
         r = self.reliabilities(rows) if r is None else r
         lower = _pick(self._now.lower, rows)
         return _deliver(r, lower, _pick(self._now.upper, rows) if self.family.uncertainty else None)
+
+    def at_start(self, rows: Rows) -> Floats:
+        return self._now.first[rows]
 
     def present(self) -> Bools:
         """(episodes, slots): the modules that each problem has."""

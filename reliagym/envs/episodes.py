@@ -54,6 +54,10 @@ class Arrays:
         """The first of those alone."""
         return self.deliver(rows, r)[0]
 
+    def at_start(self, rows: Rows) -> Floats:
+        """What these episodes, which have just been restarted, would deliver."""
+        return self.worst_case(self.reliabilities(rows), rows)
+
     def reliabilities(self, rows: Rows = ALL) -> Floats:
         """(episodes, modules): each module's true reliability."""
         raise NotImplementedError

@@ -97,7 +97,7 @@ class _Summed(Potential):
         self.usage, self.total, self._terms = usage, np.zeros(len(episodes.done)), _LookUp.of(episodes, usage)
 
     def restart(self, rows: Rows) -> None:
-        self.total[rows] = self.episodes.worst_case(self.episodes.reliabilities(rows), rows)
+        self.total[rows] = self.episodes.at_start(rows)
 
     def update(self, actions: Ints) -> None:
         if self._terms:

@@ -198,6 +198,16 @@ def test_a_batch_plays_chosen_problems():
     assert envs.state.period.tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize("uncertainty", [0.0, 0.3])
+def test_a_later_start_is_paid_for_the_rise_from_there(uncertainty):
+    family = rg.Family(uncertainty=uncertainty, utility="quadratic")  # a linear utility would hide a wrong start
+    problem, envs = family.test(1)[0], gym.make_vec(RANDOM_ID, 20, family=family, reward="shaped", uniform_info=True)
+    before = envs.reset(seed=0, options={"problem": problem, "defects": problem.defects // 2})[1]["reliability"]
+    _, rewards, _, _, info = envs.step(np.zeros(20, int))
+    gains = problem.utility.gain(np.array([before, info["reliability"]]), problem.least_reliability())
+    assert rewards.any() and rewards == pytest.approx(gains[1] - gains[0], abs=1e-13)
+
+
 def test_any_problem_can_be_observed():
     problem = rg.load_problem("large-100", fix=[0.5] * 100)
     observations = rg.Family().observe(problem, rg.State.initial(problem, 2))
