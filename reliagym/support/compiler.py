@@ -22,6 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^\s*from (reliagym[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# A kernel works in its caller's arrays and can make none, so it needs no code that counts references to them.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def jit(function: Function) -> Function:
@@ -30,7 +32,7 @@ def jit(function: Function) -> Function:
     Numba's own threading layers are never used: OpenMP's kills a forked child, and the fallback
     aborts when two Python threads call it at once.
     """
-    kernel = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    kernel = numba.njit(function, nogil=True, **_OPTIONS)
     if enabled():
         with suppress(RuntimeError, OSError):  # neither the installation nor the user's cache folder can be written
             kernel._cache = _CheckedCache(function)
@@ -47,8 +49,7 @@ def announced_jit(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A part of a kernel, compiled into its callers."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(function, error_model="numpy", **options))
+    return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def enabled() -> bool:

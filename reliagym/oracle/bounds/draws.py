@@ -85,7 +85,8 @@ def add_luck(penalty: Penalty, trails: Trails, luck: Floats) -> None:
         i, row, begin, end = cell % len(penalty.first), trails.rows[cell], trails.starts[cell], trails.starts[cell + 1]
         base, width, depth = penalty.blocks[i, 0], penalty.blocks[i, 1], penalty.blocks[i, 2]
         if row < 0:
-            luck[begin:end] = 0.0
+            for j in range(begin, end):
+                luck[j] = 0.0
         elif width == 0:
             luck[begin] = values[0, row + left[begin]] - penalty.first[i]
             for j in range(begin + 1, end):
@@ -97,7 +98,8 @@ def add_luck(penalty: Penalty, trails: Trails, luck: Floats) -> None:
                 if j - begin > depth:
                     luck[j] = luck[j - 1]
                     continue
-                value, mean, stop = penalty.learned[base + (j - begin) * width + left[begin] - left[j]]
+                k = base + (j - begin) * width + left[begin] - left[j]
+                value, mean, stop = penalty.learned[k, 0], penalty.learned[k, 1], penalty.learned[k, 2]
                 total += value if j > begin else 0.0
                 luck[j] = total + values[0, row + left[j]] - stop
                 total -= mean
