@@ -86,7 +86,7 @@ class DrawnEpisodes(Arrays):
             anchor = rewards.anchors(gamma, least, likely)
         first_rows = self._bands.first_rows(draws.defects, draws.detection)
         observation = families.observe(family, draws, left, period)
-        first = least if left is draws.defects else _deliver(np.exp(left * log_misses), *box)[0]
+        first = least.copy() if left is draws.defects else _deliver(np.exp(left * log_misses), *box)[0]
         left = left.astype(np.int32)
         return Prepared(*draws, log_misses, first_rows, least, first, anchor, left, period, observation)
 
