@@ -125,7 +125,7 @@ def test_the_oldest_declared_versions_work(source, wheel, install, project, refe
     oldest = [re.sub(">=", "==", x) for x in declared if not x.startswith("torch")]  # the constraints pin torch
     programs = install(f"{wheel}[{','.join(EXTRAS)}]", *oldest, *TOOLS)
     check_core(programs, project, reference)
-    for name in ("tests", "examples", "benchmarks"):
+    for name in ("tests", "examples", "benchmarks", "docs"):
         shutil.copytree(source / name, project / name)
     for name in ("pyproject.toml", "conftest.py"):
         shutil.copy(source / name, project)
