@@ -14,6 +14,7 @@ import reliagym as rg
 from reliagym.support.text import table_text
 
 DOUBT = 0.3
+SAMPLE = 5000  # episodes × modules in a simulated score: a larger problem's score is less noisy
 AGENTS = {
     "deep set": (rg.Family(), {}),
     "deep set, ±30%": (rg.Family(uncertainty=DOUBT), {}),
@@ -51,8 +52,9 @@ def agent(name: str, seed: int, folder: Path):
 
 def mean_score(problems, count: int, policy) -> float:
     if isinstance(problems, rg.Family):
-        return rg.evaluate(problems, policy, problems=count).mean
-    return rg.evaluate(problems, policy).normalized
+        return rg.evaluate(problems, policy, problems=count, episodes=max(30, SAMPLE // problems.slots)).mean
+    episodes = max(30, SAMPLE // len(rg.load_problem(problems).modules))
+    return rg.evaluate(problems, policy, method="simulation", episodes=episodes).normalized
 
 
 def row(test: str, seeds: int, folder: Path, index: bool) -> list[str]:
