@@ -20,6 +20,7 @@ from reliagym.inputs.family import Family
 from reliagym.model import checks
 from reliagym.model.policy import Policy
 from reliagym.model.problem import Problem
+from reliagym.oracle.exact.grid import fits
 from reliagym.oracle.game import FixedSolution
 from reliagym.oracle.solution import Solution
 from reliagym.oracle.storage import is_solution
@@ -31,6 +32,7 @@ from reliagym.support.text import printable, table_text
 
 TEST_PROBLEMS = 20  # unless the caller asks for another number
 
+_MOST_SOLVED = 10**9  # states × periods, which take some seconds
 _NOTES_SHOWN = 3  # each problem may have a note of its own, much like the others'
 
 
@@ -127,11 +129,20 @@ class FamilyScore:
         return "\n".join([table_text(header, rows, 3), "", verdict, scale, *map(printable, _few(self.notes))])
 
 
+class _OneOfMany(Evaluator):
+    """A solve that is worth waiting for on one problem is not on each of twenty."""
+
+    @cached_property
+    def solvable(self) -> bool:
+        size = math.prod((self.problem.defects + 1).tolist()) * self.problem.horizon
+        return self.method == "exact" or (size <= _MOST_SOLVED and fits(self.problem))
+
+
 def evaluate_family(
     family: Family, policy: Any, env: Layer | None, problems: int, deterministic: bool, settings: Mapping[str, Any]
 ) -> FamilyScore:
     """`env` is the user's environment of this family, if they gave one, and `settings` are the `Evaluator`'s."""
-    evaluators = [Evaluator(problem, **settings) for problem in family.test(checks.whole("problems", problems, 1))]
+    evaluators = [_OneOfMany(problem, **settings) for problem in family.test(checks.whole("problems", problems, 1))]
     agent, notes = _opened(family, policy, env, evaluators[0])
     scores = []
     with progress("Scoring the test problems", len(evaluators)) as advance, warnings.catch_warnings():
