@@ -97,7 +97,7 @@ class TiledOperators(Operators):
         # An axis shorter than a block of rows reads and writes as if it had them all.
         slack = max((kernels.ROWS - n) * step * tile_inner for n, step, *_ in axes)
         self._reserve(tile_outer * middle * tile_inner + max(slack, kernels.ROWS * shape[last - 1]) + WIDE)
-        tiles = _tiles(outer, middle, inner, tile_outer, tile_inner)
+        tiles = _interleaved(_tiles(outer, middle, inner, tile_outer, tile_inner), self._threads)
         _, size, _, run = tiles[0]
         lines = (inner * np.arange(size // run)[:, None] + np.arange(0, run + _CACHE_LINE - 1, _CACHE_LINE)).ravel()
         pace = math.ceil(len(lines) / (len(modules) * size) * kernels.ROWS * WIDE)
@@ -151,6 +151,12 @@ def _tiles(outer: int, middle: int, inner: int, tile_outer: int, tile_inner: int
     width = np.minimum(tile_inner, inner - column)
     size = np.minimum(tile_outer, outer - first) * middle * width
     return np.stack([first * middle * inner + column, size, width, width if tile_inner < inner else size], axis=1)
+
+
+def _interleaved(tiles: Ints, threads: int) -> Ints:
+    """Ordered so that threads which take them in turn work far apart, and do not fetch each other's cache lines."""
+    share = math.ceil(len(tiles) / threads)
+    return tiles[np.argsort(np.arange(len(tiles)) % share, kind="stable")]
 
 
 def _band(matrix: Floats) -> Ints:
