@@ -6,7 +6,7 @@ import sys
 import time
 
 import reliagym as rg
-from reliagym.agents.learned.training import ALGORITHMS
+from reliagym.agents.learned.settings import ALGORITHMS
 from reliagym.support.text import table_text
 
 # Problems like four-modules, on which no setting was tuned.

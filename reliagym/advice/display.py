@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from reliagym.support.errors import show
+from reliagym.support.errors import show_first
 from reliagym.support.notebook import escaped, table_html, without_mathematics
 from reliagym.support.text import printable, table_text
 
@@ -59,8 +59,7 @@ def _html_table(table: PrintedTable) -> str:
 
 def some(names: Sequence[str]) -> str:
     """A few modules by name, for a note."""
-    rest = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return ", ".join(map(show, names[:_NAMED])) + rest
+    return show_first(names, _NAMED)
 
 
 def expected(finds: float) -> str:

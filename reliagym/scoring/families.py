@@ -14,7 +14,8 @@ from reliagym.agents.external.layers import Layer
 from reliagym.agents.external.stack import Stack
 from reliagym.agents.learned.general import acts_on_any_size, family_of, padded_policy
 from reliagym.agents.learned.saved import open_agent
-from reliagym.agents.learned.training import ALGORITHMS, train
+from reliagym.agents.learned.settings import ALGORITHMS
+from reliagym.agents.learned.training import train
 from reliagym.agents.registry import as_policy, check_name, is_named
 from reliagym.inputs.family import Family
 from reliagym.model import checks

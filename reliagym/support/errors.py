@@ -4,7 +4,7 @@ import difflib
 import importlib
 import reprlib
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 from reliagym.support import caller
@@ -64,6 +64,12 @@ def show(value: object) -> str:
         return _short.repr(value)
     except ValueError:  # Python refuses to print an integer of thousands of digits
         return "a huge number"
+
+
+def show_first(values: Sequence[object], most: int) -> str:
+    """Up to `most` values as they appear in a message, and how many more there are."""
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(show, values[:most])) + rest
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> ProblemError:

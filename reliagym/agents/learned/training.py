@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.callbacks import BaseCallback
 
-__all__ = ["ALGORITHMS", "default_steps", "train"]
 
 Task: TypeAlias = ProblemLike | Family | None
 Callback: TypeAlias = "BaseCallback | Callable[[dict[str, Any], dict[str, Any]], bool]"

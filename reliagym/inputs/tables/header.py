@@ -13,7 +13,7 @@ from reliagym.inputs.tables.numerals import PER_CENT
 from reliagym.inputs.tables.records import is_json, record_sheet
 from reliagym.inputs.tables.text import as_utf8, note, read_bytes
 from reliagym.model import limits
-from reliagym.support.errors import ProblemError, option, show, unknown
+from reliagym.support.errors import ProblemError, option, show, show_first, unknown
 
 _OLD_OFFICE, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\3\4"
 _LONGEST_HEADING = 100
@@ -30,8 +30,7 @@ def heading_key(text: str) -> str:
 
 
 def listed(texts: Iterable[str]) -> str:
-    distinct = [show(text) for text in dict.fromkeys(texts) if text]
-    return ", ".join(distinct[:_LISTED]) + (f" and {len(distinct) - _LISTED:,} more" if distinct[_LISTED:] else "")
+    return show_first([text for text in dict.fromkeys(texts) if text], _LISTED)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from stable_baselines3 import PPO
 
 import reliagym as rg
 from reliagym.agents.learned import embeddings
-from reliagym.agents.learned.training import ALGORITHMS
+from reliagym.agents.learned.settings import ALGORITHMS
 from reliagym.agents.registry import as_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::reliagym.InputNote")

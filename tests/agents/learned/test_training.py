@@ -7,7 +7,7 @@ import torch
 from stable_baselines3 import A2C, DQN, PPO
 
 import reliagym as rg
-from reliagym.agents.learned.training import ALGORITHMS, default_steps
+from reliagym.agents.learned.settings import ALGORITHMS, default_steps
 
 SMALL = rg.load_problem(defects=[3, 4], detection=[0.5, 0.5], profile=[0.5, 0.5], horizon=5)
 PRIOR = {"values": [0.2, 0.6], "weights": [0.5, 0.5]}
