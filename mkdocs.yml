@@ -46,7 +46,6 @@ nav:
       - extending.md
   - Train:
       - environment.md
-      - tabular.md
       - training.md
       - sweeps.md
       - generalisation.md

@@ -1,5 +1,10 @@
-"""The manual's samples run: every `python` block, and every `reliagym` line of an `sh` block."""
+"""The manual's samples run: every `python` block, and every `reliagym` line of an `sh` block.
 
+An `output` block quotes what the samples above it have printed.
+"""
+
+import contextlib
+import io
 import re
 import shlex
 import shutil
@@ -25,14 +30,18 @@ def has_samples(page):
 def test_the_samples_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
+    namespace, printed = {"__name__": "__main__"}, io.StringIO()
     for language, text in blocks(page):
         if language == "python":
-            exec(compile(text, page.name, "exec"), namespace)
+            with contextlib.redirect_stdout(printed):
+                exec(compile(text, page.name, "exec"), namespace)
+        if language == "output":
+            assert text in printed.getvalue()
         for line in text.replace("\\\n", " ").splitlines() if language == "sh" else ():
             if line.startswith("reliagym "):
                 run = cli(*shlex.split(line, comments=True)[1:])
                 assert run.code == 0, f"{line}\n{run.err}"
+                printed.write(run.out)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
