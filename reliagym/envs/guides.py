@@ -17,7 +17,7 @@ UNSURE = 255  # the largest byte
 NO_ROWS = -1
 
 _BUCKETS, _MOST_ROWS = 512, 4096  # about 2% of the buckets are unsure, and the table has at most 2 MB
-_BAND_BUCKETS, _BAND_ROWS = 128, 4096  # a band of rates blurs the buckets anyway, and fewer stay in the cache
+_BAND_BUCKETS, _BAND_ROWS = 64, 2048  # a band of rates blurs the buckets anyway, and fewer stay in the cache
 _EDGE = 1e-12  # a step of the distribution this near a bucket may be inside it, by rounding
 
 

@@ -3,6 +3,7 @@
 They are plain Python, so a small batch runs them as they stand and never loads the compiler.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, TypeVar
@@ -56,6 +57,16 @@ class Tests(NamedTuple):
     first_row: Ints
     found: Ints  # by episode
     removed: Ints
+
+
+class Terms(NamedTuple):
+    """Reliabilities under known profiles, each a sum over the modules."""
+
+    usage: Floats  # (1 or episodes, modules), like the next
+    log_misses: Floats
+    left: Ints  # (episodes, modules)
+    removed: Ints  # by episode, like the next
+    total: Floats
 
 
 class Boxes(NamedTuple):
@@ -137,6 +148,16 @@ def look_up(table: Floats, left: Ints, removed: Ints, actions: Ints, entries: Fl
     for e in range(len(actions)):
         i = _place(min(actions[e], len(table) - 1))
         entries[0, e], entries[1, e] = table[i, _place(left[e, i] + removed[e])], table[i, _place(left[e, i])]
+
+
+def add_gains(terms: Terms, actions: Ints) -> None:
+    """Add to each episode's total what its test has gained: the module's usage times the rise in its reliability."""
+    usage, log_misses, left, removed, total = terms
+    for e in range(len(actions)):
+        if removed[e]:
+            i, row = _place(actions[e]), _place(min(e, len(usage) - 1))
+            after, log_miss = left[e, i], log_misses[row, i]
+            total[e] += usage[row, i] * (math.exp(log_miss * after) - math.exp(log_miss * (after + removed[e])))
 
 
 def worst_in_boxes(boxes: Boxes, rows: Ints, shares: Floats) -> None:

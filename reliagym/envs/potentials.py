@@ -94,20 +94,22 @@ class _Summed(Potential):
 
     def __init__(self, episodes: Arrays, reward: Reward, usage: Floats) -> None:
         super().__init__(episodes, reward)
-        self.usage, self.total, self._terms = usage, np.zeros(len(episodes.done)), _LookUp.of(episodes, usage)
+        self.total, self._look_up = np.zeros(len(episodes.done)), _LookUp.of(episodes, usage)
+        # A family's rows change in place, so they are not copied.
+        weights, logs = (np.array([x]) if x.ndim == 1 else x for x in (usage, episodes.log_misses))
+        self._terms: Any = tuple(kernels.Terms(weights, logs, episodes.left, episodes.removed, self.total))
 
     def restart(self, rows: Rows) -> None:
         self.total[rows] = self.episodes.at_start(rows)
 
     def update(self, actions: Ints) -> None:
-        if self._terms:
-            before, after = self._terms(actions)
+        if self._look_up:
+            before, after = self._look_up(actions)
             self.total += after - before
-            return
-        episodes, (cells, modules) = self.episodes, self._tested(actions)
-        places = modules if self.usage.ndim == 1 else cells
-        logs, left = episodes.log_misses.take(places), episodes.left.take(cells)
-        self.total += self.usage.take(places) * (np.exp(logs * left) - np.exp(logs * (left + episodes.removed)))
+        elif self.episodes.compiled:
+            kernels.compiled(kernels.add_gains)(self._terms, actions)
+        else:
+            kernels.add_gains(self._terms, actions)
 
     def now(self) -> Floats:
         return self.reward.midway(self.total)
