@@ -113,6 +113,9 @@ def _product(
 def _maximise(fresh: bool, products: _Products, at: int, target: Pointer, marks: Pointer, count: int) -> None:
     """target = the highest of itself and the products, with the action that has it in `marks`."""
     tie, zero, whole = products.factors[0], simd.wide_zeros(), count - count % WIDE
+    first = np.uint8(products.actions[0])
+    for k in range(count if fresh else 0):
+        marks[k] = first
     for k in range(0, whole, WIDE):
         best = simd.load(zero, products.results, products.start + at + k) if fresh else simd.load(zero, target, k)
         chosen = zero

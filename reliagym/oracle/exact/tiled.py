@@ -40,8 +40,6 @@ class TiledOperators(Operators):
     def maximise(
         self, stage: Stage, modules: list[int], ahead: Floats, best: Floats, actions: Ints, fresh: bool
     ) -> None:
-        if fresh:
-            actions.fill(modules[0])
         for k, group in enumerate(self._grouped(modules)):
             mode, terms = kernels.SET if fresh and not k else kernels.MAXIMISE, [group, [self.scale.tie] * len(group)]
             self._sweep(self._pass(stage, group, forward=False), mode, np.array(terms), 0.0, ahead, best, actions)
