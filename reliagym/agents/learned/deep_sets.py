@@ -95,8 +95,9 @@ class DeepSet(nn.Module):
         shown = torch.lerp(periods.clamp(max=self.run), periods, size / modules)
         time = self.time(time_features(shown, size))
         context = self.context(torch.cat([embeddings.sum(dim=1) / modules, time], dim=1)).unflatten(1, (3, -1))
-        hidden = self.activation(embeddings + context[:, :1])
-        return (hidden * context[:, 1:2]).sum(dim=2), (hidden * context[:, 2:]).sum(dim=2)
+        bias, score_weights, value_weights = context.split(1, dim=1)
+        hidden = self.activation(embeddings + bias)
+        return (hidden * score_weights).sum(dim=2), (hidden * value_weights).sum(dim=2)
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         features, present, periods = self._read(observations)
