@@ -96,8 +96,8 @@ def _guesses(agent: Agent, model: Any, bare: Bare, stack: Stack | None) -> Itera
         if stack is None:
             raise ProblemError(f"{clause}. {evidence.WAY_OUT}")
         yield f"The environment was used as it is, though {clause}."  # the user has chosen it
-    if stack is None and not normalized:
-        yield from evidence.guesses(model, bare)
+    elif evidence.is_unproven(model, stack) and (guess := evidence.guess(model, None if normalized else bare)):
+        yield guess
     if stack is None and agent.takes_masks:
         yield (
             "The agent was given the problem's own action masks. If it was trained with others, as from an "

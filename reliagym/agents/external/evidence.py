@@ -1,7 +1,6 @@
 """What a model tells of the environment that it was trained in, once that environment is gone."""
 
 import gc
-from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -68,6 +67,8 @@ def _was_normalized(model: Any) -> bool:
     """Whether it learned under VecNormalize. Loading it into an environment clears its last observations."""
     if (statistics := model.get_vec_normalize_env()) is not None:
         return statistics.norm_obs
+    if getattr(model, "reliagym", {}).get("normalized"):
+        return True
     seen, original = model._last_obs, model._last_original_obs
     if is_from(model, "stable_baselines3", "OnPolicyAlgorithm"):  # only VecNormalize gives these an original
         return original is not None and (seen is None or is_outside_its_space(model, seen))
@@ -102,15 +103,33 @@ def contradiction(model: Any, bare: Bare, stack: Stack | None, normalized: bool)
     return None
 
 
-def guesses(model: Any, bare: Bare) -> Iterator[str]:
-    """What remains a guess when a model with no environment is shown raw observations."""
-    if not is_from(model, "stable_baselines3"):
-        return
-    if (raw := saw_raw(model)) is None:
-        if not hasattr(model, "reliagym") and getattr(model, "num_timesteps", None) != 0:
-            yield f"The agent keeps no sign of what it observed, so it was shown raw observations. {_IF_NOT}"
-    elif not bare.layout and not np.array_equal(observe(bare.problem, decode(bare.problem, x := model._last_obs)), x):
+def is_unproven(model: Any, stack: Stack | None) -> bool:
+    """Whether no environment stands for the one that it learned in. A bare one that it was only loaded into is none."""
+    if not is_from(model, "stable_baselines3") or getattr(model, "num_timesteps", None) == 0:
+        return False
+    return stack is None or (stack.held and not stack.names and model._last_obs is None)
+
+
+def guess(model: Any, bare: Bare | None) -> str | None:
+    """What is assumed of an unproven model. `bare` is the environment whose raw observations it will be shown."""
+    record, raw = getattr(model, "reliagym", {}), saw_raw(model)
+    # Each call of learn sets the total, so another one means that it has learned on since, perhaps elsewhere.
+    recorded = record.get("total_timesteps", record.get("steps", -1)) == getattr(model, "_total_timesteps", None)
+    problem = bare.problem if bare and not bare.layout and raw is not None else None
+    if problem and not np.array_equal(observe(problem, decode(problem, model._last_obs)), model._last_obs):
         if not raw:
-            yield f"The agent's last observations do not look raw, yet it was shown raw ones. {_IF_NOT}"
-        elif not hasattr(model, "reliagym"):  # the record would name any wrappers
-            yield f"The agent's last observations cannot come from this problem, only from another. {_IF_NOT}"
+            return f"The agent's last observations do not look raw, yet it was shown raw ones. {_IF_NOT}"
+        if not recorded:
+            return f"The agent's last observations cannot come from this problem, only from another. {_IF_NOT}"
+    if not recorded:
+        return (
+            "Nothing records the environment that the agent was trained in, so it was taken to have no wrapper that "
+            "changes observations or actions. If it had one, give that environment in place of the problem. "
+            "rg.save_agent, called after training, keeps such a record."
+        )
+    if idle := record.get("idle_wrappers"):
+        return (
+            f"The agent was saved under wrappers ({', '.join(idle)}) that changed nothing in some trial episodes, so "
+            "it was scored without them. If they act only now and then, give its environment in place of the problem."
+        )
+    return None

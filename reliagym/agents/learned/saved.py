@@ -18,7 +18,7 @@ import numpy as np
 from reliagym import __version__
 from reliagym.agents.external.agents import agent_for
 from reliagym.agents.external.batches import Bare
-from reliagym.agents.external.evidence import WAY_OUT, in_words, is_outside_its_space
+from reliagym.agents.external.evidence import WAY_OUT, in_words, is_outside_its_space, is_unproven
 from reliagym.agents.external.stack import Stack
 from reliagym.agents.external.statistics import is_confirmed, is_ruled_out
 from reliagym.agents.external.views import changes_anything
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize
 
 FORMAT_VERSION = 1
+
+_SURROUNDINGS = ("family", "wrappers", "idle_wrappers", "normalized", "total_timesteps")  # optional in a record
 
 # A zip does not name its algorithm. The first row fits whose module holds a base class of the policy,
 # and whose attribute was saved.
@@ -93,8 +95,9 @@ def save_agent(model: "BaseAlgorithm", path: StrPath) -> None:
     if not hasattr(model, "get_vec_normalize_env"):
         raise ProblemError(f"model must be a stable-baselines3 model, not {show(model)}")
     facts = getattr(model, "reliagym", None) or record(None, type(model).__name__.lower(), seed=model.seed)
-    if model.get_env() is not None:  # it may not be the one that the record was made in
-        facts = {key: x for key, x in facts.items() if key not in ("family", "wrappers")} | _surroundings(model)
+    # Its environment may not be the one that the record was made in.
+    if model.get_env() is not None and not ((stack := Stack.of(model)) and is_unproven(model, stack)):
+        facts = {key: x for key, x in facts.items() if key not in _SURROUNDINGS} | _surroundings(model)
     vars(model)["reliagym"] = facts
     content = io.BytesIO()
     model.save(content)
@@ -110,15 +113,16 @@ def _surroundings(model: "BaseAlgorithm") -> dict[str, Any]:
     facts: dict[str, Any] = {"problem": None, "shape": None}
     if (stack := Stack.of(model)) is None or (source := stack.source) is None:
         return facts
-    wrappers = [name for name in stack.names if name != "VecNormalize"]
+    facts |= {"total_timesteps": model._total_timesteps, "normalized": any(x.norm_obs for x in stack.normalizers)}
+    key, wrappers = "wrappers", [name for name in stack.names if name != "VecNormalize"]
     with suppress(ProblemError):  # a utility written in Python, or wrappers that cut episodes short
         if isinstance(source, Problem):
             facts["shape"] = _shape(source)
             if not changes_anything(Bare(source), stack, agent_for(model, stack.spaces, deterministic=True)):
-                wrappers = []
+                key = "idle_wrappers"
     with suppress(ProblemError):
         facts |= {"problem": source.to_stored()} if isinstance(source, Problem) else {"family": source.to_dict()}
-    return facts | ({"wrappers": wrappers} if wrappers else {})
+    return facts | ({key: wrappers} if wrappers else {})
 
 
 def load_agent(

@@ -200,7 +200,7 @@ def test_missing_statistics_are_refused_in_every_form(tmp_path):
     assert "trained under VecNormalize" in rg.evaluate(PROBLEM, A2C.load(path, make())).notes[0]
     orphan = A2C.load(path).policy
     gc.collect()
-    with pytest.warns(rg.InputNote, match="no sign of what it observed"):
+    with pytest.warns(rg.InputNote, match="Nothing records"):
         assert rg.evaluate(PROBLEM, orphan).notes
 
 

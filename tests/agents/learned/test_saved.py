@@ -16,7 +16,7 @@ import reliagym as rg
 from reliagym.model.profiles import Point
 
 SAMPLE = Path(__file__).parents[2] / "data/formats/agent-v1.zip"
-pytestmark = pytest.mark.filterwarnings("ignore:The VecNormalize statistics")
+pytestmark = pytest.mark.filterwarnings("ignore:The VecNormalize statistics", "ignore:Nothing records")
 OBSERVATIONS = np.random.default_rng(0).random((200, 3), np.float32)
 
 
@@ -239,3 +239,45 @@ def test_an_agent_for_a_kind_of_ones_own_says_so_and_opens_anywhere(path):
         assert rg.evaluate(problem, path).exact
     with pytest.warns(rg.InputNote, match="another problem"):
         rg.load_agent(path, "default")
+
+
+def swapped(action=lambda action: 1 - action):
+    return gym.wrappers.TransformAction(gym.make("SoftwareTesting-v0"), action, None)
+
+
+def notes(agent):
+    with warnings.catch_warnings(action="ignore"):
+        return " ".join(rg.evaluate("default", agent).notes)
+
+
+def test_an_agent_with_no_record_of_its_environment_is_noted_however_it_comes(path):
+    model = A2C("MlpPolicy", swapped(), seed=0).learn(5)
+    model.save(path)
+    assert notes(model) == "" and rg.evaluate(swapped(), path).notes == ()
+    for env in (None, gym.make("SoftwareTesting-v0")):
+        rg.save_agent(loaded := A2C.load(path, env), again := path.with_name("again.zip"))
+        assert all("Nothing records" in notes(form) for form in (path, loaded, loaded.policy, again))
+    rg.save_agent(A2C.load(path, swapped()), again)
+    rg.save_agent(A2C.load(again, gym.make("SoftwareTesting-v0")), again)
+    with pytest.raises(rg.ProblemError, match="wrappers that it needs"):
+        rg.evaluate("default", again)
+
+
+def test_a_record_does_not_speak_for_later_training(path):
+    rg.train("default", "a2c", steps=30).save(path)
+    assert notes(path) == ""
+    A2C.load(path, swapped()).learn(5).save(path)
+    assert "Nothing records" in notes(path)
+
+
+@pytest.mark.parametrize(("save", "words"), [(DQN.save, "Nothing records"), (rg.save_agent, "under VecNormalize")])
+def test_a_normalized_dqn_that_is_loaded_into_a_bare_environment_is_noted(save, words, path):
+    save(normalized(DQN), path)
+    assert words in notes(DQN.load(path, gym.make("SoftwareTesting-v0")))
+
+
+def test_wrappers_that_did_nothing_in_a_trial_are_noted(path):
+    model = A2C("MlpPolicy", swapped(lambda action: 0), seed=0).learn(5)
+    model.policy.action_net.bias.data[0] = 1  # its best action is the one that the wrapper lets through
+    rg.save_agent(model, path)
+    assert "(TransformAction) that changed nothing" in notes(path)
