@@ -12,7 +12,7 @@ import numpy as np
 
 from reliagym.agents.external.layers import Layer
 from reliagym.agents.external.stack import Stack
-from reliagym.agents.learned.general import acts_on_any_size, family_of, padded_policy
+from reliagym.agents.learned.general import acts_on_any_size, family_of, family_policy, padded_policy
 from reliagym.agents.learned.saved import open_agent
 from reliagym.agents.learned.settings import ALGORITHMS
 from reliagym.agents.learned.training import train
@@ -145,17 +145,18 @@ def evaluate_family(
     """`env` is the user's environment of this family, if they gave one, and `settings` are the `Evaluator`'s."""
     evaluators = [_OneOfMany(problem, **settings) for problem in family.test(checks.whole("problems", problems, 1))]
     agent, notes = _opened(family, policy, env, evaluators[0])
-    scores = []
+    shown, scores = family_of(agent, env) or family, []
+    adapted = family_policy if acts_on_any_size(agent, shown, env) else padded_policy
     with progress("Scoring the test problems", len(evaluators)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", InputNote)  # each score keeps its own, and they are told once, below
         for evaluator in evaluators:
             problem = evaluator.problem
-            if isinstance(agent, str | type) or acts_on_any_size(agent, env):
+            if isinstance(agent, str | type):
                 given = agent(problem) if isinstance(agent, type) else agent
                 options: dict[str, Any] = {"adversary": evaluator.adversary, "seed": evaluator.seed}
                 played = as_policy(given, problem, deterministic=deterministic, **options)
             else:
-                played = padded_policy(problem, agent, family_of(agent, env) or family, deterministic, env, notes)
+                played = adapted(problem, agent, shown, deterministic, env, notes)
             # An agent may waste periods on the padding, but the optimum and random testing are the problem's own.
             figures = (evaluator if played.problem == problem else replace(evaluator, problem=played.problem)).measure(
                 played

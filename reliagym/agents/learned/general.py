@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from reliagym.agents.external import evidence
 from reliagym.agents.external.adapters import InEnvironment, adapt
 from reliagym.agents.external.layers import Layer
 from reliagym.agents.external.probing import Foreign
@@ -21,18 +22,31 @@ from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, show
 
 _ONLY_IN_ITS_FAMILY = "score it with evaluate(family, agent)"
+_OURS = "the default network of train(family), with no wrappers and no change of family,"
 
 
 def family_of(agent: Any, env: Layer | None = None) -> Family | None:
     """The family whose observations the agent is shown; None for an agent of one problem, or a plain function.
 
-    It is the one that our network was built for; else that of `env`, of the agent's own environment, or of its record.
+    It is that of `env`, of the agent's own environment, or of its record. Our network keeps the one that it was built
+    for, unless the other's environment would show it the same problem in other numbers.
     """
-    if _has_deep_set(agent):
-        recorded = _recorded(agent)
-        return Family(**getattr(agent, "policy", agent).ranges, utility=recorded.utility if recorded else "linear")
-    stack = Stack.of(agent) if env is None else Stack.given(env)
-    return stack.source if stack is not None and isinstance(stack.source, Family) else _recorded(agent)
+    model = evidence.owner(agent)
+    stack, recorded = _stack(model, env), _recorded(model)
+    shown = stack.source if stack is not None and isinstance(stack.source, Family) else recorded
+    if not _has_deep_set(agent):
+        return shown
+    built = Family(**getattr(agent, "policy", agent).ranges, utility=recorded.utility if recorded else "linear")
+    return shown if shown and shown.slots == built.slots and _units(shown) != _units(built) else built
+
+
+def _stack(model: Any, env: Layer | None) -> Stack | None:
+    return Stack.of(model) if env is None else Stack.given(env)
+
+
+def _units(family: Family) -> tuple[int, int]:
+    """What its observations divide the defects and the periods by."""
+    return family.defects[1], family.longest
 
 
 def _recorded(agent: object) -> Family | None:
@@ -49,12 +63,13 @@ def _has_deep_set(agent: object) -> bool:
     return hasattr(getattr(agent, "policy", agent), "deep_set")
 
 
-def acts_on_any_size(agent: Any, env: Layer | None) -> bool:
-    """Whether it is our network, and nothing stands between that and the family's observations."""
-    if not _has_deep_set(agent) or getattr(agent, "get_vec_normalize_env", lambda: None)() is not None:
+def acts_on_any_size(agent: Any, family: Family, env: Layer | None) -> bool:
+    """Whether it is our network, and nothing stands between that and the observations of its own family."""
+    if not _has_deep_set(agent) or _units(family) != _units(Family(**getattr(agent, "policy", agent).ranges)):
         return False
-    stack = Stack.of(agent) if env is None else Stack.given(env)
-    return not (getattr(agent, "reliagym", {}).get("wrappers") if stack is None else stack.names)
+    model = evidence.owner(agent)
+    stack, recorded = _stack(model, env), getattr(model, "reliagym", {}).get("wrappers")
+    return not (recorded or (stack and stack.names))
 
 
 def family_policy(
@@ -66,9 +81,11 @@ def family_policy(
             f"an agent for a family must see the defects left, but those of {show(unknown)} are known only by a "
             "prior: give counts, or train an agent on this problem itself"
         )
-    if acts_on_any_size(agent, env):
+    if acts_on_any_size(agent, family, env):
         from reliagym.agents.learned.embeddings import Greedy, Sampling
 
+        if evidence.is_unproven(model := evidence.owner(agent), _stack(model, env)):
+            notes += (guess,) if (guess := evidence.guess(model, None)) else ()
         return (Greedy if deterministic else Sampling)(problem, agent, (*notes, *_differences(problem, family)))
     return _narrowed(problem, padded_policy(problem, agent, family, deterministic, env, notes))
 
@@ -84,12 +101,12 @@ def padded_policy(
     if spare < 0:
         raise ProblemError(
             f"the agent takes at most {family.slots} modules, as its family has, but this problem has {m}; "
-            "the default network of train(family) takes any number"
+            f"{_OURS} takes any number"
         )
     if problem.hidden or problem.may_end_early or (spare and not (problem.profile.known or _has_ranges(problem))):
         raise ProblemError(
             "this agent takes only problems like its family's: known rates, usage as shares or intervals, and no "
-            "budget or release; the default network of train(family) takes any problem with known counts"
+            f"budget or release; {_OURS} takes any problem with known counts"
         )
     padded = problem
     if spare:
@@ -106,8 +123,17 @@ def padded_policy(
         observe=lambda state: family.observe(padded, state),
         masks=np.arange(family.slots) < m,
         unpadded=problem,
-        notes=(*notes, *_differences(problem, family)),
+        notes=(*notes, *_other_units(agent, family), *_differences(problem, family)),
     )
+
+
+def _other_units(agent: Any, shown: Family) -> Iterator[str]:
+    if (trained := family_of(agent)) and _units(trained) != _units(shown):
+        theirs, ours = ("{} defects and {} periods".format(*_units(family)) for family in (trained, shown))
+        yield (
+            f"The agent learned from shares of {theirs}, but this environment shows it shares of {ours}. To show it "
+            "these problems as its own environment would, give the family in place of the environment."
+        )
 
 
 def _has_ranges(problem: Problem) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecNormalize
 
 import reliagym as rg
 from reliagym.agents.learned import embeddings
@@ -166,3 +167,37 @@ def test_training_is_paid_the_rise_in_reliability_whatever_the_start():
         )
         assert rewards == pytest.approx(reliability(reached) - reliability(before), abs=1e-5)
         before = after
+
+
+def shaken(model):
+    """With weights that make its actions depend on all that it sees."""
+    generator = torch.Generator().manual_seed(0)
+    for weights in model.policy.parameters():
+        weights.data += torch.randn(weights.shape, generator=generator)
+    return model
+
+
+def test_an_agent_that_learned_on_in_another_family_is_shown_that_familys_observations(tmp_path):
+    other, path = rg.Family((2, 3), (2, 6), defects=(1, 20)), tmp_path / "agent.zip"
+    rg.train(FAMILY, steps=10, num_envs=4).save(path)
+    in_other = rg.evaluate(gym.make("SoftwareTestingRandom-v0", family=other), path, problems=1)
+    assert "shares of 6 defects and 9 periods" in in_other.notes[0]
+    model, state = shaken(PPO.load(path, rg.make_sb3_env(other, 4)).learn(1)), states(PROBLEM)
+    rg.save_agent(model, path)
+    right, wrong = (model.predict(each.observe(PROBLEM, state), deterministic=True)[0] for each in (other, FAMILY))
+    assert not np.array_equal(right, wrong)
+    for form in (model, model.policy, path):
+        assert np.array_equal(as_policy(form, PROBLEM).act(state), right)
+
+
+def test_a_perceptrons_policy_keeps_its_family_as_its_model_does():
+    model = shaken(rg.train(FAMILY, steps=10, num_envs=4, policy="MlpPolicy"))
+    other = rg.Family(3, (2, 6), defects=(1, 20))
+    whole, part = (rg.evaluate(other, form, problems=2) for form in (model, model.policy))
+    assert whole.scores == part.scores and whole.notes == part.notes != ()
+
+
+def test_normalized_rewards_do_not_tie_the_network_to_its_width(tmp_path):
+    rg.train(FAMILY, steps=10, num_envs=4).save(path := tmp_path / "agent.zip")
+    model = PPO.load(path, VecNormalize(rg.make_sb3_env(FAMILY, 4), norm_obs=False)).learn(1)
+    assert rg.evaluate(rg.random_problem(4, horizon=4, defects=(1, 2)), model).exact
