@@ -5,10 +5,13 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 
+import gymnasium as gym
 import pytest
 
 import reliagym as rg
+from reliagym.agents.registry import POLICIES
 from reliagym.experiments.sweeps import runs
 from reliagym.experiments.sweeps.parcels import Parcel
 from reliagym.experiments.sweeps.plan import plan_runs
@@ -115,6 +118,77 @@ def test_an_edit_to_anything_that_a_trainer_reaches_makes_a_new_run(old, new, la
 @pytest.mark.parametrize(("old", "new"), [("a comment", "a remark"), ("never", "ever"), ("RATE, T", "\n\nRATE, T")])
 def test_other_edits_do_not(old, new, lab):
     assert recipe(lab().fit) == recipe(lab(old, new).fit)
+
+
+@pytest.mark.parametrize(
+    ("made", "used"),
+    [
+        ("rg.register_policy('in-lab', lambda problem: 64)", "'in-lab'"),
+        ("gym.register('InLab-v0', lambda: 64)", "gym.make('InLab-v0')"),
+        ("gym.register('InLab-v0', 'lab.later:WIDTH')", "gym.make('InLab-v0')"),
+        ("def wide(): return 64", "globals()['wi' + 'de']()"),
+        ("def wide(): return 64", "getattr(sys.modules[__name__], 'wide')()"),
+        ("class Meta(type): width = 64\nclass Net(metaclass=Meta): pass", "Net.width"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*Overriding environment")
+def test_so_does_an_edit_to_what_it_finds_by_name(made, used, lab, monkeypatch):
+    monkeypatch.setitem(POLICIES, "in-lab", None)  # so that both are removed afterwards
+    monkeypatch.setitem(gym.registry, "InLab-v0", gym.spec("SoftwareTesting-v0"))
+    text = f"import sys, gymnasium as gym, reliagym as rg\n{made}\ndef fit(problem, seed, steps): return {used}\n"
+    first, same, edited = (recipe(lab("64", x, FILES | {"lab/mine.py": text}).fit) for x in ("64", "64", "32"))
+    assert first == same != edited
+
+
+READER = """
+import importlib, json, pathlib
+def fit(problem, seed, steps):
+    log = pathlib.Path("log.txt")
+    log.write_text(log.read_text() + "once more")
+    module = importlib.import_module("lab." + json.loads(pathlib.Path("lab/settings.json").read_text()))
+    return module.NAME
+"""
+
+
+@pytest.mark.parametrize(("old", "new"), [('"first"', '"second"'), ("'plan'", "'myopic'")])
+def test_a_run_is_made_again_when_a_file_that_it_read_has_changed(old, new, lab, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    (tmp_path / "log.txt").touch()
+    files = {"lab/mine.py": READER, "lab/settings.json": '"first"', "lab/first.py": "NAME = 'plan'  # a comment"}
+    files |= {"lab/second.py": "NAME = 'myopic'"}
+
+    def sweep(*edit):
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            results = rg.sweep("base", lab(*edit, files=files).fit, 1, points=0, out="out")
+        return results.resumed, results.runs[0]["value"], any("has changed" in str(x.message) for x in notes)
+
+    plan, myopic = (rg.evaluate("base", name).value for name in ("plan", "myopic"))
+    assert sweep() == (0, plan, False)
+    assert sweep(old, new) == (0, myopic, True)
+    assert sweep("a comment", "a remark") == (1, plan, False)
+    (tmp_path / "out/results.csv").unlink()
+    assert [run["algorithm"] for run in rg.load_sweep("out").runs] == ["fit", "fit (2)"]
+
+
+def test_a_trainer_may_give_its_environment_with_its_agent():
+    def trainer(problem, seed, steps, report, other=None):
+        env = gym.make("SoftwareTesting-v0", problem=other or problem)
+        report(0, pair := (gym.wrappers.TransformAction(env, lambda action: 1 - action, None), lambda _: 0))
+        return pair
+
+    def perform(**settings):
+        return runs.perform(plan_runs({"tiny": TINY}, trainer, 1, 9, 1, settings)["tiny", "trainer", 0])
+
+    regrets = [rg.evaluate(TINY, lambda _, k=k: k).regret for k in (0, 1)]
+    assert [point["regret"] for point in perform()["curve"]] == [regrets[1]] * 2 != [regrets[0]] * 2
+    with pytest.raises(rg.ProblemError, match="must play the problem"):
+        perform(other="default")
+
+
+def test_settings_that_no_file_can_hold_are_refused():
+    with pytest.raises(rg.ProblemError, match="cannot store its settings"):
+        recipe(lambda problem, seed, steps, table: None, table={(1, 2): 3})
 
 
 def test_another_process_agrees(lab, tmp_path):

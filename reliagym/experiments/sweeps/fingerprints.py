@@ -1,9 +1,10 @@
 """Telling whether a user's code has changed, from one process to the next.
 
 A fingerprint is a digest of all that an object reaches: a function's bytecode, defaults and closure and the globals
-that it names, a class's methods, an instance's attributes, and so on through the user's own modules. Comments, line
-numbers and code that is never reached do not count. An installed library counts by its name alone. In doubt two
-fingerprints differ, which costs a needless run and never gives a stale one.
+that it names, a class's methods, an instance's attributes, the policy or environment registered under a string, and so
+on through the user's own modules. Comments, line numbers and code that is never reached do not count. An installed
+library counts by its name alone. In doubt two fingerprints differ, which costs a needless run and never gives a stale
+one.
 """
 
 import copyreg
@@ -20,13 +21,19 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from reliagym.agents.registry import POLICIES
 
 _INSTALLED = {"site-packages", "dist-packages"}
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 # What Python keeps in a class for itself. It varies with the class's use and its place in the file.
 _BOOKKEEPING = {"__module__", "__doc__", "__firstlineno__", "__slotnames__", "__dataclass_fields__", "_abc_impl"}
+# With these, code can call any function of its module without naming it, as in getattr(sys.modules[__name__], name).
+_BY_NAME = {"globals", "eval", "exec", "__name__"}
 
 
 class Fingerprint:
@@ -45,11 +52,12 @@ class Fingerprint:
 
     def _digest(self, thing: object) -> str:
         if type(thing) in _PLAIN:
-            return hashlib.sha256(repr(thing).encode()).hexdigest()
+            registries: tuple[dict[Any, Any], ...] = POLICIES, gym.registry
+            return _hashed(repr(thing) + "".join(self._digest(x[thing]) for x in registries if thing in x))
         if id(thing) not in self._seen:
             self._seen[id(thing)] = thing, "a circle"
             parts = [type(thing).__name__, *map(self._digest, self._parts(thing))]
-            self._seen[id(thing)] = thing, self._digest(" ".join(parts))
+            self._seen[id(thing)] = thing, _hashed(" ".join(parts))
         return self._seen[id(thing)][1]
 
     def _parts(self, thing: Any) -> Iterable[object]:
@@ -72,6 +80,8 @@ class Fingerprint:
         if isinstance(thing, ModuleType):
             contents = vars(thing).items() if self._is_users(thing.__name__) else ()
             return [thing.__name__, *sorted((name, x) for name, x in contents if not name.startswith("__"))]
+        if isinstance(thing, EnvSpec) and isinstance(thing.entry_point, str):
+            return vars(thing), *self._source(thing.entry_point.partition(":")[0], None)
         return _of_instance(thing)
 
     def _of_function(self, function: FunctionType) -> Iterator[object]:
@@ -88,6 +98,8 @@ class Fingerprint:
             return
         yield from (function.__code__, vars(function))
         named = {x.argval for x in _instructions(function.__code__) if x.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        if named & _BY_NAME:
+            named |= {name for name, x in function.__globals__.items() if isinstance(x, FunctionType | type)}
         yield from ((name, function.__globals__[name]) for name in sorted(named & function.__globals__.keys()))
         yield from self._imported(function.__code__, function.__globals__.get("__package__"))
 
@@ -95,7 +107,7 @@ class Fingerprint:
         if not self._is_users(cls.__module__):
             return cls.__module__, cls.__qualname__
         members = sorted((name, x) for name, x in vars(cls).items() if name not in _BOOKKEEPING)
-        return cls.__qualname__, cls.__bases__, members
+        return cls.__qualname__, type(cls), cls.__bases__, members
 
     def _of_code(self, code: CodeType) -> Iterable[object]:
         arguments = code.co_argcount, code.co_kwonlyargcount, code.co_varnames
@@ -104,14 +116,17 @@ class Fingerprint:
     def _imported(self, code: CodeType, package: str | None) -> Iterator[CodeType]:
         """The user's modules that this code imports as it runs, whole and as they are on disk."""
         for name in _imports(code):
-            with suppress(ImportError, ValueError, AttributeError, SyntaxError):  # the run will report it, if it must
-                name = importlib.util.resolve_name(name, package)
-                if name not in self._sources and self._is_users(name.partition(".")[0]):
-                    self._sources.add(name)
-                    spec: Any = importlib.util.find_spec(name)
-                    if (source := spec.loader.get_code(name)) is not None:
-                        yield source
-                        yield from self._imported(source, spec.parent)
+            yield from self._source(name, package)
+
+    def _source(self, name: str, package: str | None) -> Iterator[CodeType]:
+        with suppress(ImportError, ValueError, AttributeError, SyntaxError):  # the run will report it, if it must
+            name = importlib.util.resolve_name(name, package)
+            if name not in self._sources and self._is_users(name.partition(".")[0]):
+                self._sources.add(name)
+                spec: Any = importlib.util.find_spec(name)
+                if (source := spec.loader.get_code(name)) is not None:
+                    yield source
+                    yield from self._imported(source, spec.parent)
 
     def _is_users(self, module: str) -> bool:
         top = module.partition(".")[0]
@@ -132,11 +147,15 @@ def _is_installed(package: str) -> bool:
     else:
         spec = importlib.util.find_spec(package) if package.isidentifier() else None
         places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
-    return any(
-        place == "frozen" or _INSTALLED & set(Path(place).parts) or Path(place).is_relative_to(_STANDARD_LIBRARY)
-        for place in places
-        if place
-    )
+    return any(place == "frozen" or is_installed_file(Path(place)) for place in places if place)
+
+
+def is_installed_file(path: Path) -> bool:
+    return bool(_INSTALLED & set(path.parts)) or path.is_relative_to(_STANDARD_LIBRARY)
+
+
+def _hashed(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _content(array: np.ndarray) -> str:

@@ -93,13 +93,14 @@ def _from_records(records: list[Record]) -> Found:
         return runs.digest({key: record["run"].get(key) for key in ("algorithm", "settings", "code", "points")})
 
     problems = _distinct((problem_of(x), _label(x, "problem")) for x in records)
-    # Default steps differ from problem to problem, so they tell variants apart only on one problem.
-    budgets: dict[tuple[str, str], list[int]] = {}
+    # Default steps differ from problem to problem, as may the files read, so they tell variants apart only on one.
+    budgets: dict[tuple[str, str], list[object]] = {}
     variants = []
     for record in records:
         seen = budgets.setdefault((problem_of(record), algorithm_of(record)), [])
-        seen += [record["run"]["steps"]] * (record["run"]["steps"] not in seen)
-        variants.append((algorithm_of(record), seen.index(record["run"]["steps"])))
+        variant = record["run"]["steps"], record["run"].get("files")
+        seen += [variant] * (variant not in seen)
+        variants.append((algorithm_of(record), seen.index(variant)))
     algorithms = _distinct((key, _label(x, "algorithm")) for key, x in zip(variants, records, strict=True))
     cells = [
         (problems[problem_of(x)], algorithms[key], x["run"]["seed"]) for key, x in zip(variants, records, strict=True)

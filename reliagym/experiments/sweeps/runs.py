@@ -8,6 +8,8 @@ import platform
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,9 +18,12 @@ from typing import Any
 import numpy as np
 
 from reliagym import __version__
+from reliagym.agents.external.layers import is_environment
+from reliagym.agents.external.stack import Stack
 from reliagym.agents.learned.settings import UNCHANGED_SINCE
 from reliagym.agents.learned.training import train
 from reliagym.experiments.sweeps import trainers
+from reliagym.experiments.sweeps.files import Files, digest_of, files_read
 from reliagym.experiments.sweeps.fingerprints import Fingerprint
 from reliagym.model import checks
 from reliagym.model.problem import Problem
@@ -32,7 +37,7 @@ from reliagym.support.seeding import seeded_globals
 FORMAT_VERSION = 2  # version 1 had no labels, and no `code` in its recipe
 
 Cell = tuple[str, str, int]  # the problem's label, the algorithm's, and the seed
-Result = dict[str, Any]  # steps, score, curve, seconds, versions and notes, as plain values
+Result = dict[str, Any]  # steps, score, curve, seconds, versions, notes and any files read, as plain values
 Record = dict[str, Any]  # a run's file: its version, labels, recipe (under "run"), result and the result's digest
 
 _DIGITS = 16  # hexadecimal, of a digest
@@ -60,11 +65,15 @@ class Run:
         code = Fingerprint(reached, own=package if self.trainer else None)
         if self.trainer or code.modules:  # a user's code may call any of ours
             recipe |= {"code": code.digest[:_DIGITS], "reliagym": self.sender}
-        return json.loads(json.dumps(recipe, default=_plain))
+        try:
+            return json.loads(json.dumps(recipe, default=_plain))
+        except TypeError as error:
+            raise ProblemError(f"a sweep cannot store its settings: {error}") from None
 
-    def path(self, folder: Path) -> Path:
-        """Named for the recipe, so that no run is ever taken for one with other settings."""
-        return folder / f"{'own' if self.trainer else self.algorithm}-{self.seed}-{digest(self.recipe)}.json"
+    def path(self, folder: Path, files: Files | None = None) -> Path:
+        """Named for the recipe and the files that it read, so that no run is ever taken for another or replaces it."""
+        ending = f"-{digest(self.recipe | {'files': files})}" if files else ""
+        return folder / f"{'own' if self.trainer else self.algorithm}-{self.seed}-{digest(self.recipe)}{ending}.json"
 
 
 def perform(run: Run) -> Result:
@@ -72,7 +81,8 @@ def perform(run: Run) -> Result:
     if run.sender != __version__:
         raise ProblemError(f"the worker has reliagym {__version__}, but the sweep has {run.sender}")
     began = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
+    watching: AbstractContextManager[Files] = files_read() if run.trainer else nullcontext({})
+    with warnings.catch_warnings(record=True) as caught, watching as files:
         warnings.simplefilter("always", InputNote)
         steps, score, curve = _ours(run) if run.trainer is None else _theirs(run, run.trainer)
     versions = {name: importlib.metadata.version(name) for module, name in _LIBRARIES.items() if module in sys.modules}
@@ -83,7 +93,7 @@ def perform(run: Run) -> Result:
         "seconds": time.process_time() - began,
         "versions": {"reliagym": __version__, "python": platform.python_version()} | versions,
         "notes": list(dict.fromkeys(str(each.message) for each in caught if each.category is InputNote)),
-    }
+    } | ({"files": files} if files else {})
 
 
 def _ours(run: Run) -> tuple[int, Score, list[dict[str, Any]]]:
@@ -103,16 +113,30 @@ def _theirs(run: Run, trainer: trainers.Trainer) -> tuple[int, Score, list[dict[
         steps = checks.whole("report's steps", steps)
         if run.points and (not curve or steps * run.points // run.steps > curve[-1]["steps"] * run.points // run.steps):
             with seeded_globals(0):  # the run goes as it would with no curve
-                curve.append(_point(steps, evaluate(run.problem, policy).to_dict()))
+                curve.append(_point(steps, _score(run.problem, policy).to_dict()))
 
     offered = {trainers.REPORT: report} if trainers.reports(trainer) else {}
     with seeded_globals(run.seed):
         policy: Any = trainer(run.problem, run.seed, run.steps, **run.settings, **offered)
     if policy is None:
         raise ProblemError("the trainer returned None: it must return the policy that it has trained")
-    steps, score = int(getattr(policy, "num_timesteps", 0) or run.steps), evaluate(run.problem, policy)
+    agent = policy[-1] if _with_environment(policy) else policy
+    steps, score = int(getattr(agent, "num_timesteps", 0) or run.steps), _score(run.problem, policy)
     last = [_point(steps, score.to_dict())] if run.points else []
     return steps, score, [point for point in curve if point["steps"] < steps] + last
+
+
+def _with_environment(given: object) -> bool:
+    return isinstance(given, tuple) and len(given) == 2 and is_environment(given[0])
+
+
+def _score(problem: Problem, given: Any) -> Score:
+    """A trainer gives a policy, or the pair of an environment and an agent that acts through its wrappers."""
+    if not _with_environment(given):
+        return evaluate(problem, given)
+    if Stack.given(given[0]).source != problem:
+        raise ProblemError("the trainer's environment must play the problem that the trainer was given")
+    return evaluate(*given)
 
 
 def _point(steps: int, figures: dict[str, Any]) -> dict[str, Any]:
@@ -121,20 +145,28 @@ def _point(steps: int, figures: dict[str, Any]) -> dict[str, Any]:
 
 
 def store(folder: Path, cell: Cell, run: Run, result: Result) -> None:
-    labels = {"problem": cell[0], "algorithm": cell[1]}
-    record = {"version": FORMAT_VERSION, "labels": labels, "run": run.recipe, "result": result}
-    write_text(run.path(folder), json.dumps(record | {"digest": digest(result)}, indent=1) + "\n")
+    # A file that only a cluster's worker has could never be checked.
+    files = {name: x for name, x in result.pop("files", {}).items() if Path(name).is_file()}
+    labels, recipe = {"problem": cell[0], "algorithm": cell[1]}, run.recipe | ({"files": files} if files else {})
+    record = {"version": FORMAT_VERSION, "labels": labels, "run": recipe, "result": result}
+    write_text(run.path(folder, files), json.dumps(record | {"digest": digest(result)}, indent=1) + "\n")
 
 
-def stored(folder: Path, run: Run) -> Result | None:
-    """The run's result, if the folder has it whole."""
-    path = run.path(folder)
-    if not path.exists():
-        return None
-    if (record := _read(path)) is None or record["run"] != run.recipe:
-        warnings.warn(f"{path} is damaged, so its run is made again", InputNote, stacklevel=2)
-        return None
-    return record["result"]
+def stored(folder: Path, run: Run, content: Callable[[Path], str | None] = digest_of) -> Result | None:
+    """The run's result, if the folder has it whole, and the files that it read still have the same `content`."""
+    plain, changed = run.path(folder), list[str]()
+    for path in [plain] if plain.exists() else folder.glob(f"{plain.stem}-*.json") if run.trainer else ():
+        record = _read(path)
+        files = record["run"].pop("files", {}) if record else {}
+        if record is None or record["run"] != run.recipe:
+            warnings.warn(f"{path} is damaged, so its run is made again", InputNote, stacklevel=2)
+        elif edited := [name for name, was in files.items() if content(Path(name)) != was]:
+            changed += edited
+        else:
+            return record["result"]
+    if changed:
+        warnings.warn(f"{changed[0]} has changed, so the runs that read it are made again", InputNote, stacklevel=2)
+    return None
 
 
 def records(folder: Path) -> list[Record]:

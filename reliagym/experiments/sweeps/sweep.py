@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from reliagym.experiments.sweeps import runs
+from reliagym.experiments.sweeps.files import digest_of
 from reliagym.experiments.sweeps.plan import Algorithms, Problems, check_training, plan_runs
 from reliagym.experiments.sweeps.results import Row, SweepResults, check_outputs, row
 from reliagym.experiments.sweeps.runs import Cell, Result, Run
@@ -39,11 +41,12 @@ def sweep(
         problems: One problem, a list, or a dict by label. "suite" stands for all of `SUITE`.
         algorithms: One algorithm, a list, or a dict by label. An algorithm is "ppo", "dqn", "a2c" or a trainer: a
             function `trainer(problem, seed, steps)` that returns any policy, or its name as
-            "package.module:function". In a dict it may have settings of its own, as in
+            "package.module:function". A trainer whose agent needs wrappers returns the pair `(env, agent)`.
+            In a dict an algorithm may have settings of its own, as in
             `{"slow": {"algorithm": "ppo", "learning_rate": 1e-5}}`.
         seeds: How many seeds, counting from 0, or a list of them.
         out: A folder for the tables and pictures. Each run is stored there as it ends, and is not made again unless
-            its problem, settings or code have changed.
+            its problem, settings or code have changed, or a file that its trainer read.
         steps: Environment steps for each run. By default they are set by the problem's size, and a trainer gets PPO's.
         points: About how many points each regret curve has; 0 for no curves. A trainer with a parameter `report`
             offers its own by calling `report(steps, policy)`.
@@ -104,7 +107,10 @@ def carry_out(
 
 
 def _resume(folder: Path, plan: dict[Cell, Run]) -> dict[Cell, Result]:
-    if others := len(set(folder.glob("*.json")) - {run.path(folder) for run in plan.values()}):
+    content = cache(digest_of)
+    found = {cell: result for cell, run in plan.items() if (result := runs.stored(folder, run, content)) is not None}
+    used = {plan[cell].path(folder).name for cell in found}
+    if (others := len(list(folder.glob("*.json"))) - len(used)) > 0:
         message = f"runs in {folder} with other problems, seeds, settings or code are kept but not used: {others}"
         warnings.warn(message, InputNote, stacklevel=4)
-    return {cell: result for cell, run in plan.items() if (result := runs.stored(folder, run)) is not None}
+    return found
