@@ -67,7 +67,11 @@ def command(
         require("stable_baselines3", "rl", "training")
         from reliagym.scoring.callback import RegretCallback
 
-        watch = RegretCallback(min(tests, key=lambda each: len(each.modules)))
+        # The smallest is the quickest to score, but only our network never tests a module that a problem lacks.
+        followed = (max if "policy" in settings else min)(tests, key=lambda each: len(each.modules))
+        if isinstance(task, Family):
+            common.note(f"The regret curve is of test problem {tests.index(followed)} alone.")
+        watch = RegretCallback(followed)
     name: Any = algorithm  # `train` checks it
     with redirect_stdout(sys.stderr):  # stable-baselines3 prints its log if `verbose` is set
         model = train(task, name, seed=seed, steps=steps, callback=watch, **settings)

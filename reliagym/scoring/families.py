@@ -152,9 +152,8 @@ def evaluate_family(
         for evaluator in evaluators:
             problem = evaluator.problem
             if isinstance(agent, str | type):
-                given = agent(problem) if isinstance(agent, type) else agent
                 options: dict[str, Any] = {"adversary": evaluator.adversary, "seed": evaluator.seed}
-                played = as_policy(given, problem, deterministic=deterministic, **options)
+                played = as_policy(agent, problem, deterministic=deterministic, **options)
             else:
                 played = adapted(problem, agent, shown, deterministic, env, notes)
             # An agent may waste periods on the padding, but the optimum and random testing are the problem's own.
@@ -177,6 +176,8 @@ def _opened(family: Family, policy: Any, env: Layer | None, first: Evaluator) ->
     agent, notes = policy, tuple[str, ...]()
     if isinstance(policy, str | os.PathLike) and not is_solution(policy):
         agent, notes = open_agent(policy, None, stack=None if env is None else Stack.given(env))
+    if isinstance(agent, type) and not issubclass(agent, Policy):
+        raise ProblemError(f"{agent.__name__} is a class, but no subclass of Policy: give an agent that is made of it")
     made_for_one = isinstance(agent, str | os.PathLike | Policy | Solution | FixedSolution)
     if made_for_one or (family_of(agent) is None and getattr(agent, "reliagym", {}).get("shape")):
         raise ProblemError(

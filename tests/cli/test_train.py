@@ -75,3 +75,12 @@ def test_the_example_runs(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["train.py", "--steps", "30"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples/train.py"))
     assert "30 steps: regret" in capsys.readouterr().out
+
+
+def test_a_familys_curve_names_its_problem_and_suits_any_network(cli, tmp_path):
+    ranges = "--family", "modules=2,3", "--family", "defects=1,3", "--family", "periods=2"
+    curve = "--curve", tmp_path / "curve.csv"
+    run = cli("train", "family", *ranges, *curve, "--steps", 60, "--set", "policy=MlpPolicy", "--json")
+    assert run.code == 0 and "is of test problem" in run.err
+    score = run.json["scores"][int(run.err.partition("test problem ")[2].split()[0])]
+    assert float(curve[1].read_text().splitlines()[-1].split(",")[1]) == pytest.approx(score["regret"])

@@ -52,8 +52,7 @@ def adapt(
             raise ProblemError(f"the agent's wrappers were made for a problem of another shape than {problem}")
         stack = None
     spaces = bare.spaces if stack is None else stack.spaces
-    if observe is None or stack is not None:
-        evidence.check_shapes(model, spaces, stack is not None)
+    evidence.check_shapes(model, spaces, stack is not None)
     agent = agent_for(model, spaces, deterministic)
     agent.notes = (*notes, *_settle_statistics(agent, whole, stack), *_guesses(agent, whole, bare, stack), *agent.notes)
     if stack is None:

@@ -152,6 +152,12 @@ def test_what_belongs_to_one_problem_is_refused_for_a_family():
             rg.evaluate(FAMILY, policy)
 
 
+def test_an_agent_of_another_shape_or_a_mere_class_is_refused_for_a_family():
+    for policy, words in ((PPO("MlpPolicy", gym.make("SoftwareTesting-v0")), "another shape"), (PPO, "is a class")):
+        with pytest.raises(rg.ProblemError, match=words):
+            rg.evaluate(FAMILY, policy)
+
+
 def test_training_is_paid_the_rise_in_reliability_whatever_the_start():
     env = rg.train(FAMILY, steps=10, num_envs=4).get_env()
 
