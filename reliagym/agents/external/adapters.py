@@ -52,8 +52,7 @@ def adapt(
             raise ProblemError(f"the agent's wrappers were made for a problem of another shape than {problem}")
         stack = None
     spaces = bare.spaces if stack is None else stack.spaces
-    if observe is None or stack is not None:
-        evidence.check_shapes(model, spaces, stack is not None)
+    evidence.check_shapes(model, spaces, stack is not None)
     agent = agent_for(model, spaces, deterministic)
     agent.notes = (*notes, *_settle_statistics(agent, whole, stack), *_guesses(agent, whole, bare, stack), *agent.notes)
     if stack is None:
@@ -96,8 +95,8 @@ def _guesses(agent: Agent, model: Any, bare: Bare, stack: Stack | None) -> Itera
         if stack is None:
             raise ProblemError(f"{clause}. {evidence.WAY_OUT}")
         yield f"The environment was used as it is, though {clause}."  # the user has chosen it
-    if stack is None and not normalized:
-        yield from evidence.guesses(model, bare)
+    elif evidence.is_unproven(model, stack) and (guess := evidence.guess(model, None if normalized else bare)):
+        yield guess
     if stack is None and agent.takes_masks:
         yield (
             "The agent was given the problem's own action masks. If it was trained with others, as from an "
