@@ -54,7 +54,8 @@ def _clock(log: Log, rows: Bools, spent: Floats, seen: int) -> tuple[str, Times,
         axis, length = (f"{log.unit}s", 1.0) if log.effort is None else ("effort", spent[seen] / seen)
         return axis, spent, np.asarray(length)
     starts, period = log.dates[rows].astype("datetime64[h]"), np.timedelta64(round(_HOURS[log.unit]), "h")
-    return "date", np.append(starts[0], starts + period * np.diff(spent)), np.asarray(period)
+    ends = starts + period * np.append(np.ones(len(starts) - 1), spent[-1] - spent[-2])  # the last may be short,
+    return "date", np.append(ends[0] - period * spent[1], ends), np.asarray(period)  # and so may the first
 
 
 def _fitted(module: ModuleFit, times: Times, spent: Floats, before: int) -> Line | None:

@@ -61,7 +61,4 @@ def refuse_options(options: LogOptions, because: str) -> None:
 def finds_of(log: Log) -> Finds:
     if log.effort is not None:
         return Finds(log.module, log.found, log.effort)
-    effort = np.ones(len(log.found))
-    if log.ends_as_stated and log.dates is not None and len(log.dates):
-        effort[log.dates == log.dates.max()] = log.last_share
-    return Finds(log.module, log.found, effort, in_periods=True)
+    return Finds(log.module, log.found, np.ones(len(log.found)) if log.share is None else log.share, in_periods=True)

@@ -28,7 +28,7 @@ def test_a_period_that_has_barely_begun_is_no_fall_in_the_finds(tmp_path):
     days = np.repeat(np.datetime64("2025-01-06") + np.arange(29), 10)  # four weeks and a day, at 70 a week
     (path := tmp_path / "bugs.csv").write_text("\n".join(["Created", *map(str, days)]))
     stated, unstated = (fit(path, until=until).forecast(1)[0].found for until in ("2025-02-03", None))
-    assert stated == pytest.approx(70, rel=0.1) and unstated < 50
+    assert stated == unstated == pytest.approx(70, rel=0.1)
 
 
 def one_module(found, effort=1.0):

@@ -58,7 +58,7 @@ def test_the_shapes_of_one_log(name):
 
 def test_what_a_trackers_export_says():
     log = export("jira.csv")
-    assert (log.unit, log.last_share) == ("week", 5 / 7)
+    assert (log.unit, log.share) == ("week", None)
     assert log.dates[log.module == 0].tolist() == [MONDAY + timedelta(weeks=k) for k in range(8)]
     for words in ("30 bugs", "2 duplicates", "1 'Story'", "keep_all=True", "2025-02-24, is incomplete"):
         assert words in notes(log)
@@ -69,10 +69,35 @@ def test_what_a_trackers_export_says():
 
 def test_the_day_on_which_a_log_ends():
     later = export("bugzilla.csv", until="2025-03-16")
-    assert (finds(later), later.last_share) == ({name: [*counts, 0, 0] for name, counts in SHOP.items()}, 1)
+    assert (finds(later), later.share) == ({name: [*counts, 0, 0] for name, counts in SHOP.items()}, None)
     for name in ("bugzilla.csv", "newest-first.csv"):
         assert finds(export(name, until=date(2025, 2, 2))) == {name: counts[:4] for name, counts in SHOP.items()}
     assert finds(export("zero-weeks-left-out.csv", until="2025-03-09"))["cart"] == [*SHOP["cart"], 0]
+
+
+@pytest.mark.parametrize(
+    ("days", "weekdays", "options", "shares"),
+    [
+        (range(22), 7, {}, [1, 1, 1, 1 / 7]),
+        (range(5, 21), 7, {}, [2 / 7, 1, 1]),
+        (range(16), 5, {}, [1, 1, 2 / 5]),
+        (range(19), 5, {}, None),  # it ends on a Friday, and no weekend had a find
+        (range(22), 1, {}, None),  # every bug is filed on a Monday
+        (range(15), 7, {"until": "2025-01-22"}, [1, 1, 3 / 7]),
+        (range(15), 7, {"until": "2025-01-26"}, None),
+        (range(56), 7, {"period": "month"}, [26 / 31, 1, 2 / 31]),
+    ],
+)
+def test_a_short_first_or_last_period_counts_for_its_share(read, days, weekdays, options, shares):
+    dates = [MONDAY + timedelta(k) for k in days if k % 7 < weekdays]
+    for lines in (["Created", *map(str, dates * 20)], ["date,found", *(f"{day},20" for day in dates)]):
+        log = read("\n".join(lines), **{"period": "week"} | options)
+        assert log.share is None if shares is None else log.share == pytest.approx(shares, abs=0.07)
+        assert ("it counts as" in notes(log)) == (shares is not None)
+
+
+def test_a_periods_only_row_covers_all_of_it(read):
+    assert read("date,found | 2025-01-31,90 | 2025-02-27,70 | 2025-04-01,50", period="month").share is None
 
 
 @pytest.mark.parametrize("prefix", ["area: ", "area:", "Area"])
@@ -122,7 +147,7 @@ def test_each_bug_is_counted_once(read):
 
 def test_a_later_report_of_any_kind_shows_quiet_weeks(read):
     log = read("Type,Component,Created | Story,a,2024-06-03 | Bug,a,2025-01-06 | Story,a,2025-01-26")
-    assert (finds(log), log.last_share) == ({"a": [1, 0, 0]}, 1)
+    assert (finds(log), log.share) == ({"a": [1, 0, 0]}, None)
 
 
 def test_json_as_trackers_write_it(read):
@@ -451,7 +476,8 @@ def check_is_log_or_refusal(read, content, options):
         assert "log.csv" in str(error)
         return
     assert {len(x) for x in (log.module, log.rows, log.effort, log.dates) if x is not None} == {len(log.found)}
-    assert (log.found >= 0).all() and set(log.module) <= set(range(len(log.names))) and 0 < log.last_share <= 1
+    assert (log.found >= 0).all() and set(log.module) <= set(range(len(log.names)))
+    assert log.share is None or ((log.share > 0) & (log.share <= 1)).all()
     assert log.effort is None or ((log.effort > 0) & np.isfinite(log.effort)).all()
 
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from reliagym.inputs.logs.columns import SMALL_NUMBER, TELLING_ROWS
+from reliagym.inputs.logs.edges import with_edges
 from reliagym.inputs.logs.log import Log, counted
-from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, is_dense, snapped, summed
+from reliagym.inputs.logs.periods import calendar, common_step, grid_of, is_dense, snapped, summed
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option
 
@@ -57,15 +58,16 @@ def by_calendar(log: Log, unit: str | float, until: np.datetime64 | None) -> Log
         end = max(end, own.start(own.number(end) + 1) - 1) if own.kind != "B" else end
         if (np.diff(grid.number(own.start(np.arange(2)))) > 1).any():
             raise ProblemError(f"{log.path} has a count for each {own.unit}, which cannot be split by {grid.unit}")
-    shows_zeros, rows = not log.found.all(), len(log.found)
+    days, found = log.dates, log.found
     log, period = summed(replace(log, unit=grid.unit), period)
-    if len(log.found) < rows:
-        log = log.noting(f"{counted(rows, 'count')} are added up by {grid.unit}")
+    if is_sum := len(log.found) < len(found):
+        log = log.noting(f"{counted(len(found), 'count')} are added up by {grid.unit}")
     last = int(period.max() if until is None else grid.number(until))
-    if not shows_zeros:
+    if found.all():
         log, period = _filled(log, period, last, to_the_end=True, asked=True)
     log, end = replace(log, dates=grid.start(period)), end if until is None else until
-    return ending(log, grid, end, until is not None) if grid.number(end) == period.max() else log
+    # A period's only row may bear any of its dates, so that does not show how much of it is covered.
+    return with_edges(log, grid, days, found * is_sum, end, until is not None)
 
 
 def _repeats(log: Log, period: Ints) -> bool:

@@ -26,8 +26,7 @@ class Log:
         effort: Each row's effort, above 0; None if every row has an effort of 1.
         dates: The day on which each row's period starts, or its test was run; None if the file has no dates.
         unit: What a row stands for, as a noun whose plural ends in s: "test", "day", "week", "month", "period".
-        last_share: The share of the last period that the file is known to cover. Under 1, its count may yet grow.
-        ends_as_stated: Whether the user gave the last day, so that `last_share` is exact and not just a least share.
+        share: How much of its period each row covers; None if every row covers a whole one, or has an effort.
         may_be_tests: Whether the dates may be those of single tests, since nothing calls them weeks or the like.
         is_cut_to_fit: Whether failure times were cut into periods whose length depends on the file's last failure.
         notes: How the file was read. Each has also been given as an `InputNote`.
@@ -42,16 +41,14 @@ class Log:
     effort: Floats | None = None
     dates: Dates | None = None
     unit: str = "test"
-    last_share: float = 1.0
-    ends_as_stated: bool = False
+    share: Floats | None = None
     may_be_tests: bool = False
     is_cut_to_fit: bool = False
     notes: tuple[str, ...] = ()
 
     def take(self, rows: Ints | Bools) -> "Log":
         """The same log with only these rows, in this order."""
-        arrays = {key: getattr(self, key) for key in ("module", "found", "removed", "rows", "effort", "dates")}
-        return replace(self, **{key: array[rows] for key, array in arrays.items() if array is not None})
+        return replace(self, **{key: each[rows] for key, each in vars(self).items() if isinstance(each, np.ndarray)})
 
     def noting(self, *notes: str) -> "Log":
         """The same log with more notes."""

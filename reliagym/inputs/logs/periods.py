@@ -141,21 +141,3 @@ def summed(log: Log, period: Ints, *, first: Ints | None = None, last: int | Non
     effort = None if log.effort is None else total(log.effort)
     log = replace(log, module=wanted % m, found=found, removed=removed, rows=rows, effort=effort, dates=None)
     return log, wanted // m
-
-
-def ending(log: Log, grid: Spacing, end: np.datetime64, stated: bool) -> Log:
-    """The log, with how much of its last period has passed when the day `end` is over. The user may have stated it."""
-    start, following = grid.start(grid.number(end) + np.arange(2))
-    covered, length = int((end - start) // _DAY) + 1, int((following - start) // _DAY)
-    if covered == length:
-        return log
-    if stated and log.effort is None:
-        meaning = "so a fit counts it as that share of one"
-    else:
-        meaning = "so its count may yet grow" + f"; {option('until')} gives the day on which it really ends" * (
-            not stated
-        )
-    return replace(log, last_share=covered / length, ends_as_stated=stated).noting(
-        f"the last {grid.unit}, from {start}, is incomplete: the log ends on {end}, after {covered} of its "
-        f"{length} days, {meaning}"
-    )

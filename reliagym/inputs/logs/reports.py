@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from reliagym.inputs.logs.columns import Columns, gist
+from reliagym.inputs.logs.edges import with_edges
 from reliagym.inputs.logs.log import Log, counted
-from reliagym.inputs.logs.periods import calendar, ending, last_day, summed, unclear_order
+from reliagym.inputs.logs.periods import calendar, last_day, summed, unclear_order
 from reliagym.inputs.logs.triage import not_defects, repeats, says_bug
 from reliagym.inputs.tables.cells import Cell, label
 from reliagym.inputs.tables.dates import DateOrder, Dates, date_readings
@@ -45,8 +46,8 @@ def read_reports(columns: Columns, dated_by: str) -> Log:
     order = list(dict.fromkeys(module[np.lexsort((np.array(names)[module], moments))].tolist()))  # by first report
     ones = np.ones(len(module), np.int64)
     log = Log(path, tuple(names[k] for k in order), np.argsort(order)[module], ones, None, 0 * ones)
-    grid = calendar(path, options.period or "week")
-    period = grid.number(moments.astype("M8[D]"))
+    grid, days = calendar(path, options.period or "week"), moments.astype("M8[D]")
+    period = grid.number(days)
     log, period = summed(log, period, first=np.full(len(names), period.min()), last=int(grid.number(end)))
     sources = columns.sources(dates=dated_by, modules="labels" if options.label_prefix is not None else "name")
     how = (
@@ -54,7 +55,7 @@ def read_reports(columns: Columns, dated_by: str) -> Log:
         f"counted over {counted(len(period) // len(names), grid.unit)} from {grid.start(period[0])}"
     )
     log = replace(log, dates=grid.start(period), unit=grid.unit).noting(how, *notes, *more)
-    return ending(log, grid, end, until is not None)
+    return with_edges(log, grid, days, ones, end, until is not None)
 
 
 def _read(columns: Columns, dated_by: str) -> Table:
