@@ -7,11 +7,12 @@ from reliagym.advice.finds import Finds
 from reliagym.advice.likelihood import FEWEST_FINDS
 from reliagym.support.arrays import Bools
 
-# Problem files hold these texts, and advice knows the first three by this phrase, so it must never change.
+# Problem files hold these texts, and advice knows several of them by this phrase, so it must never change.
 _LEVEL = "not falling"
 NOT_FALLING = f"the finds are {_LEVEL} over the log as a whole"
 NOT_FALLING_LATELY = f"the finds are {_LEVEL} in the later half of the log"
 NOT_FALLING_CLEARLY = f"the finds are {_LEVEL} clearly enough to bound the defects left"
+TOO_LOW = f"the latest finds are {_LEVEL} as the removal model needs, so its count of defects is too low"
 NOT_FALLING_SINCE = f"the finds are {_LEVEL} in the tests since the problem was written"
 STAND_IN = "the count is not identifiable, so the prior is a stand-in that only matches the forecast"
 POOR_FIT = "the removal model is a poor fit, so the prior follows the forecast and not the fitted count"

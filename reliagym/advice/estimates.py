@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 
+import numpy as np
+
 from reliagym.advice import doubts, likelihood
 from reliagym.advice.display import PrintedTable, some, span
 from reliagym.advice.finds import Finds
@@ -70,12 +72,15 @@ def estimate(names: Sequence[str], log: Finds, before: Bools, after: Bools) -> t
     level, lately = doubts.not_falling(history), doubts.not_falling_lately(history)
     level[tested] |= doubts.not_falling(finds)
     trimmed = log.by_module(before | after) > 0
+    excess = np.zeros(len(names), bool)
+    excess[tested] = best.identified & (likelihood.late_excess(finds, best.hazard) < _POOR_FIT)
     later = log.by_module(log.found * after)
     for i, module in enumerate(modules):
         held = {
             doubts.NOT_FALLING: level[i],
             doubts.NOT_FALLING_LATELY: not level[i] and lately[i] and (module.poor_fit or trimmed[i]),
             doubts.NOT_FALLING_CLEARLY: not level[i] and module.reason == _UNCLEAR,
+            doubts.TOO_LOW: excess[i],
             doubts.STAND_IN: module.reason is not None,
             doubts.POOR_FIT: module.poor_fit,
             doubts.TRIMMED: trimmed[i],
@@ -113,7 +118,8 @@ def notes_on(modules: Sequence[ModuleFit]) -> list[str]:
             f"warning: the fit of {some(trimmed)} was trimmed, and a count from chosen rows looks surer than it is. "
             "Go by the forecast, which uses every row up to the last one fitted"
         )
-    notes += doubts.warnings_of((m.name, [doubts.OVERTAKEN]) for m in modules if doubts.OVERTAKEN in m.doubts)
+    for doubt in (doubts.OVERTAKEN, doubts.TOO_LOW):
+        notes += doubts.warnings_of((module.name, [doubt]) for module in modules if doubt in module.doubts)
     if poor := [module.name for module in modules if module.poor_fit]:
         chance = f" (as it seems to for {_POOR_FIT:.0%} of modules by chance)" if len(modules) >= _MANY else ""
         notes.append(
@@ -141,6 +147,12 @@ def _cells(module: ModuleFit) -> list[str]:
     figures = ["-", "-", "-", "not identifiable"]
     if interval := module.remaining_interval:
         figures = [f"{module.initial_defects:,}", f"{module.detection:#.3g}", f"{module.remaining:,}", span(interval)]
-    verdicts = {"poor": module.poor_fit, "trimmed": module.trimmed, "unchecked": module.p_value is None, "ok": True}
+    verdicts = {
+        "poor": module.poor_fit,
+        "too low": doubts.TOO_LOW in module.doubts,
+        "trimmed": module.trimmed,
+        "unchecked": module.p_value is None,
+        "ok": True,
+    }
     verdict = next(word for word, holds in verdicts.items() if holds)
     return [module.name, f"{module.tests:,}", f"{module.found:,}", *figures, verdict]

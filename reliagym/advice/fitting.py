@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 Trigger = float | Mapping[str, float]
 
 _LONGEST_DEFAULT_HORIZON = 100
+_FARTHEST = 2  # lengths of the log: beyond it the prior's trend decides the forecast, and its range holds too seldom
 _COMMENT = """\
 Written by reliagym fit: the defects that REMAIN after the log.
 Each module's prior and detection rate are set to agree with the forecast, so they differ from
@@ -276,6 +277,11 @@ def fit(
     if read.removed is not None and (read.removed != read.found)[~before & ~after].any():
         notes.append("the column removed is not used: the fit takes every defect found as removed")
     periods = ahead or max(last // 2, 1)
+    if periods > _FARTHEST * last:
+        notes.append(
+            f"warning: the forecast looks more than {_FARTHEST} times as far ahead as the log is long, "
+            "so the finds may well pass the top of its range"
+        )
     result = Fit(modules, tuple(notes), read.notes, periods, read, ~after, ahead is not None, bool(backtest))
     if plot is not None:
         result.plot(plot)

@@ -24,6 +24,7 @@ FEWEST_FINDS = 5  # with fewer, the χ² law of the likelihood ratio is no guide
 _REACH = 100  # no count is considered that leaves more than this many defects for each one found
 _NEWTON_STEPS, _CONVERGED = 50, 1e-13  # a handful of steps reach this relative change
 _PER_BIN = 5  # the finds expected in a bin of Pearson's test
+_LATE = 0.25  # of a module's rows
 _BINS = (6, 1_000)  # few bins see a wrong trend, many see bursts
 
 
@@ -126,6 +127,18 @@ def estimate(finds: Finds) -> Estimates:
     identified = (high < most) & (finds.n > 1) & (finds.k >= FEWEST_FINDS)
     remaining, fewest, most_left = (counts.astype(np.int64) for counts in (best, low, high))
     return Estimates(remaining, model.detection(best), model.hazard(best), fewest, most_left, identified)
+
+
+def late_excess(finds: Finds, hazard: Floats) -> Floats:
+    """By module: the chance of so many of its finds, or more, in the last quarter of its rows.
+
+    Few finds are expected there, so Pearson's test pools those rows with earlier ones. Yet they decide what is left.
+    """
+    late = finds.number > (1 - _LATE) * finds.n[finds.module]
+    span = finds.by_module(finds.effort * late)
+    chance = np.exp(-hazard * (finds.length - span)) * np.expm1(-hazard * span) / np.expm1(-hazard * finds.length)
+    found = finds.by_module(finds.found * late)
+    return np.where(found > 0, special.betainc(np.maximum(found, 1), finds.k - found + 1, np.minimum(chance, 1)), 1)
 
 
 def goodness(finds: Finds, hazard: Floats) -> Floats:

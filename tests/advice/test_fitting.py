@@ -216,3 +216,20 @@ def test_large_counts_keep_their_precision_and_stay_within_the_limits():
     assert result.modules[2].initial_defects == pytest.approx(10**7, abs=500)
     big = result.problem().modules[0]
     assert big.defects.mean == pytest.approx(result.modules[0].remaining, rel=0.01)
+
+
+@pytest.mark.parametrize("finds", [[40, 25, 15, 9, 5, 3, 2, 1, 2, 3, 4, 5], [20, 10, 5, 2, 1, 0, 0, 0, 1, 2, 3]])
+def test_finds_that_come_back_put_the_count_in_doubt(finds):
+    result = fit({"a": finds})
+    assert not result.modules[0].poor_fit and "too low" in str(result) and doubts.TOO_LOW in result.notes[0]
+    assert doubts.still_finding({"a": result.problem().modules[0].doubts}) == ["a"]
+
+
+def test_the_removal_models_own_logs_are_seldom_called_too_low():
+    result, _ = simulated(100, 0.1, 40)
+    assert np.mean([doubts.TOO_LOW in module.doubts for module in result.modules]) < 0.01
+
+
+def test_a_forecast_far_past_the_log_has_a_warning():
+    near, far = (" ".join(fit({"a": PUBLISHED}, ahead=ahead).notes) for ahead in (8, 9))
+    assert "as far ahead" in far and "as far ahead" not in near
