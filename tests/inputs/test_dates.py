@@ -58,3 +58,12 @@ def test_any_moment_is_read_back(moment, form):
 @given(st.lists(st.sampled_from([*"0123456789-/.:, TW²", "Feb", "pm", "2025", "9" * 30, "nan", "inf"]), max_size=12))
 def test_any_text_is_a_date_or_not(pieces):
     assert all(len(moments) == 1 for moments in date_readings(["".join(pieces)]).values())
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2025-02-28", "2025-02-28 14:40", "2025-02-28T14:40:07.5-05:00", "2025-02-30", "0001-01-01", "2025-02-28 24:00"],
+)
+def test_a_column_in_isos_spelling_reads_as_any_other(text):
+    (alone,), (mixed,) = date_readings([text]).values(), date_readings([text, "1 May 2025"]).values()
+    np.testing.assert_array_equal(alone, mixed[:1])

@@ -96,6 +96,13 @@ def test_a_short_first_or_last_period_counts_for_its_share(read, days, weekdays,
         assert ("it counts as" in notes(log)) == (shares is not None)
 
 
+def test_weekly_counts_may_end_within_a_week(read):
+    rows = "2025-01-06,50 | 2025-01-13,30 | 2025-01-20,5"
+    assert read(f"week,found | {rows}", until="2025-01-21").share == pytest.approx([1, 1, 2 / 7])
+    assert read(f"week,found | {rows}", until="2025-01-27").share == pytest.approx([1, 1, 1, 1 / 7])
+    assert read(f"week ending,found | {rows}", until="2025-01-21").share is None
+
+
 def test_a_periods_only_row_covers_all_of_it(read):
     assert read("date,found | 2025-01-31,90 | 2025-02-27,70 | 2025-04-01,50", period="month").share is None
 
@@ -128,6 +135,7 @@ def test_labels_are_suggested():
             ",ui,debug,not a bug,bug; duplicate,bug; invalid",
         ),
         ("Labels", ",ui", "enhancement,question"),
+        ("Labels", "bug,crash,kind/regression", "not-bug,no bug,non-bug,crash reporter"),
     ],
 )
 def test_which_reports_are_defects(read, heading, kept, left_out):
@@ -143,6 +151,17 @@ def test_each_bug_is_counted_once(read):
     assert finds(log) == {"a": [1, 0], "b": [1, 1], "(no module)": [0, 1]}
     for words in ("2 bugs with several modules", "1 bug with no module", "1 row with the 'Issue key' and date"):
         assert words in notes(log)
+
+
+@pytest.mark.parametrize("heading", ["Key,Component,Created", "Component,Created,Key", "Created,Key,Component"])
+def test_a_footer_is_no_report(read, heading):
+    row = ",".join({"Key": "A-1", "Component": "a", "Created": "6/Jan/25"}[word] for word in heading.split(","))
+    log = read(f"{heading} | {row} | Generated at Tue Feb 11 10:00:00 UTC 2025 by Ann using Jira 9.4.1,,")
+    assert finds(log) == {"a": [1]} and "remark in row 3" in notes(log)
+
+
+def test_an_export_that_leaves_no_doubt_has_one_note(read):
+    assert len(read("Bug ID,Component,Resolution,Opened | 1,a,FIXED,2025-01-06 | 2,a, ---,2025-01-26").notes) == 1
 
 
 def test_a_later_report_of_any_kind_shows_quiet_weeks(read):
@@ -179,6 +198,10 @@ def test_json_as_trackers_write_it(read):
         ("week,found | 2,1 | 1,2 | 52,3 | 51,4", {}, {"log": [4, 3, 2, 1]}),
         ("week,found | 1,3 | 2,1 | 3, | 4,", {}, {"log": [3, 1]}),
         ("week,found | 1,3 | 2,1 | Total,4", {}, {"log": [3, 1]}),
+        ("week,a,b | 1,3,2 | 2,1,2 | ,4,4", {}, {"a": [3, 1], "b": [2, 2]}),
+        ("week,found | 1,3 | 2,1 | ,2", {}, {"log": [3, 1, 2]}),
+        ("week,found | 1,3 | 1,2 | 2,1 | 4,1", {"period": "week"}, {"log": [5, 1, 0, 1]}),
+        ("Test week,module,found | 3,a,1 | 2,a,2 | 1,a,7", {}, {"a": [7, 2, 1]}),
         ("run,module,found | 3,a,1 | 2,a,2 | 1,a,7", {}, {"a": [7, 2, 1]}),
         ("date,found | 2025-01-07,1 | 2025-01-07,2 | 2025-01-06,7", {}, {"log": [7, 2, 1]}),
         ("date,found | 2025-01-06 14:00,1 | 2025-01-06 9:00,2 | 2025-01-06 15:00,7", {}, {"log": [2, 1, 7]}),
@@ -239,6 +262,9 @@ def test_json_as_trackers_write_it(read):
         ("month,found | 02/25,1 | 12/24,2 | 11/24,4", {}, {"log": [4, 2, 0, 1]}),
         ("quarter,found | 2025-Q2,1 | 2024-Q4,4 | 2024-Q3,9", {}, {"log": [9, 4, 0, 1]}),
         ("date,found | 6 Jan,1 | 30 Dec,2 | 23 Dec,4", {}, {"log": [4, 2, 1]}),
+        ("date,found | 1/6,1 | 12/30,2 | 12/23,4", {}, {"log": [4, 2, 1]}),
+        ("week,found | 20.01.-26.01.,1 | 13.01.-19.01.,2 | 06.01.-12.01.,4", {}, {"log": [4, 2, 1]}),
+        ("date,found | 3/2,1 | 2/2,2 | 1/2,4", {"date_order": "dmy"}, {"log": [4, 2, 1]}),
         ("Datum,module,found | 2025-01-27,a,1 | 2025-01-13,a,2 | 2025-01-06,a,4", {}, {"a": [4, 2, 0, 1]}),
         ("week,found | 2025-01-06,9 | 2025-01-14,4 | 2025-01-27,2", {}, {"log": [9, 4, 0, 2]}),
         ("month,found | 2025-01-31,9 | 2025-02-28,4 | 2025-04-29,2", {}, {"log": [9, 4, 0, 2]}),
@@ -407,6 +433,7 @@ def test_workbooks(read):
         ("date,found | 2025-01-13,1 | soon,2 | 2025-01-06,3", {}, "row 3, column 'date': 'soon'"),
         ("Created,Type | 2025-01-06,Story", {}, "no bug to count.*keep_all"),
         ("Created,Type", {}, "no reports"),
+        ("<html> | <table><tr><td>Key</td></tr></table>", {}, "HTML or XML.*CSV"),
         ("[]", {}, "empty list"),
         ('[{"createdAt": "2025-01-06"', {}, "not a valid JSON"),
         ("week,CFC | 1,6 | 2,4", {}, "row 3: a running total cannot fall"),
@@ -444,7 +471,16 @@ def test_odd_dates_that_all_had_finds_are_questioned(read):
         ("module,found,effort | a,5,2h | a,3,3h", "'effort' does not hold numbers"),
         ("found,hours | 9,10 | 5,20 | 4,35 | 2,40 | 2,55 | 1,60", "the effort never falls"),
         ("failure time | 30 | 3 | 113 | 8", "the times are not in order"),
-        ("Created,Component | 2025-01-06,a", "every row counts as a bug"),
+        ("Created,Type,Resolution | 2025-01-06,Bug,Fixed | 2025-01-06,Bug,Obsolete", "'Resolution' (1 'Obsolete')"),
+        ("Created,Type | 2025-01-06,Problem | 2025-01-06,Change", "'Type' (1 'Problem', 1 'Change')"),
+        ("Created,Status,Vorgangstyp | 2025-01-06,Fertig,Aufgabe", "no column is headed 'type' or 'resolution'"),
+        ("Issue key,Created,Resolution,Labels | A-1,2025-01-06,Done,ui", "no column is headed 'type', so"),
+        ("Created,Labels | 2025-01-06,bug | 2025-01-06,ui | 2025-01-07,", "1 of them had none"),
+        ("Opened,Product,Component | 2025-01-06,x,UI | 2025-01-06,y,UI | 2025-01-06,y,DB", "together in 'UI'"),
+        ("Created | 2025-01-06 | 2025-01-14 | 2052-01-22", "1,409 weeks with no find, between 2025-01-13 and 2052"),
+        ("week,found | 2024-01-08,4 | 2025-01-13,2 | 2025-01-20,1", "52 weeks with no find"),
+        ("module,found,person-days | a,5,9 | a,1,1", "the numbers in 'person-days' are not used"),
+        ("week,found | 1,5 | 1,3 | 2,1", "share a week are separate tests"),
     ],
 )
 def test_a_doubtful_reading_is_noted(read, content, words):

@@ -40,7 +40,7 @@ _HEADINGS = {
     "opened": "created created_date date_created created_time created_ts opendate open_date found_date date_found",
     "when": "date test_date week_start week_starting week_ending week_beginning week_commencing start_date end_date "
     "timestamp datetime week weeks day days month months year_month quarter period sprint iteration interval t time "
-    "wk year",
+    "wk test_week test_day calendar_week year",
     "run": "run test_run build cycle",
     "failure_time": "ft failure_time failure_times time_failure",
     "failure_gap": "if tbf time_between_defects interfailure_time inter_failure_time time_since_last_failure "

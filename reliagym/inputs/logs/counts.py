@@ -14,7 +14,7 @@ from reliagym.inputs.tables.header import heading_key, listed
 from reliagym.inputs.tables.numerals import HUGE
 from reliagym.inputs.tables.reader import read_columns
 from reliagym.inputs.tables.table import Column, Table
-from reliagym.inputs.tables.totals import without_totals
+from reliagym.inputs.tables.totals import without_bare_total, without_totals
 from reliagym.model import limits
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option, show
@@ -53,6 +53,11 @@ def read_counts(columns: Columns, counted_in: str) -> Log:
         unused = listed(columns.header.cells[place] for place in columns.others() if place not in places.values())
         sources = columns.sources(modules="name", finds=counted_in, periods=timed_by)
         log = log.noting(f"read as counts ({sources}{'; not used: ' if unused else ''}{unused})")
+    elif unread := listed(columns.header.cells[place] for place in _unread_numbers(columns, places)):
+        remedy = (
+            f"name any that gives the period or the effort with {option('date_column')} or {option('effort_column')}"
+        )
+        log = log.noting(f"the numbers in {unread} are not used: {remedy}")
     if "effort" in columns and "effort" not in places and columns.holds_text(columns.places["effort"][0]):
         log = log.noting(f"{show(columns.heading('effort'))} does not hold numbers, so every row has the same effort")
     when = time_column(table, gist) if timed_by else None
@@ -123,7 +128,13 @@ def without_total_rows(table: Table, keys: list[str]) -> Table:
     for by in ("name", "when"):
         if by in table.columns:
             table = without_totals(table, keys, by)
+    if "when" in table.columns and "name" not in table.columns:
+        table = without_bare_total(table, keys, "when")
     return table
+
+
+def _unread_numbers(columns: Columns, places: dict[str, int]) -> list[int]:
+    return [place for place in columns.unknown if place not in places.values() and columns.numbers(place)]
 
 
 def _says_cumulative(heading: str) -> bool:

@@ -27,22 +27,22 @@ def with_edges(log: Log, grid: Spacing, days: Dates, found: Ints, end: np.dateti
     periods, pace = grid.number(log.dates), _pace(days, found, end)
     first, last, share = int(periods.min()), int(periods.max()), np.ones(len(periods))
 
-    def part(period: int, low: np.datetime64, high: np.datetime64) -> tuple[Dates, float, bool]:
-        """A period's days, the share of its finds to expect from `low` to `high`, and whether the rest is missed."""
-        whole = np.arange(*grid.start(period + np.arange(2)))
+    def part(period: int, low: np.datetime64 | Dates) -> tuple[Dates, float, bool]:
+        """A period's days, the share of its finds to expect from `low` to the end, and whether the rest is missed."""
+        whole: Dates = np.arange(*grid.start(period + np.arange(2)))
         weights = pace[_weekday(whole)]
-        covered = weights[(low <= whole) & (whole <= high)].sum() / weights.sum()
+        covered = weights[(low <= whole) & (whole <= end)].sum() / weights.sum()
         rate = found[np.abs(grid.number(days) - period) <= 1].sum() / (1 + covered)
         return whole, covered, bool(first < last and rate * (1 - covered) >= _MISSED and log.effort is None)
 
-    whole, covered, missed = part(first, days.min(), end)
+    whole, covered, missed = part(first, days.min())
     if missed:
         share[periods == first] = covered
         log = log.noting(
             f"the first {grid.unit}, from {whole[0]}, is incomplete: the log starts on {days.min()}, "
             f"so it counts as {covered:.2g} of a {grid.unit}"
         )
-    whole, covered, missed = part(last, log.dates.max(), end)
+    whole, covered, missed = part(last, grid.start(periods.max()))
     if end < whole[-1]:
         meaning = "its count may yet grow"
         if missed or (stated and log.effort is None):

@@ -18,8 +18,7 @@ def with_dated_gaps(log: Log, until: np.datetime64 | None, unit: str) -> Log:
     """Tests on odd dates, and several in a period, stay as they are. `unit` is the period that the heading names."""
     assert log.dates is not None
     if _repeats(log, log.dates.astype(np.int64)):
-        shared = f"rows of a module that share a date are separate tests; {option('period')} adds them up"
-        return log.noting(shared) if log.notes else log  # a plain log of tests needs no telling
+        return _as_tests(log, "date")
     days = log.dates if grid_of(log.dates) else snapped(log.dates, unit)
     grid, log = grid_of(days), replace(log, dates=days)
     if grid and grid.unit.endswith("day") and unit != "day" and len(np.unique(days)) < _TELLING_DAYS:
@@ -38,12 +37,17 @@ def with_dated_gaps(log: Log, until: np.datetime64 | None, unit: str) -> Log:
     return filled if filled.dates is not None else replace(filled, dates=grid.start(period))
 
 
-def with_numbered_gaps(log: Log, numbers: Floats, shared: bool) -> Log:
+def with_numbered_gaps(log: Log, numbers: Floats, shared: bool, add_up: bool) -> Log:
     if (numbers % 1).any() or np.abs(numbers).max() >= SMALL_NUMBER:
         return log
     whole = numbers.astype(np.int64)
     period = (whole - whole.min()) // common_step(whole)
-    if _repeats(log, period) or (log.unit == "day" and not is_dense(period)):
+    if _repeats(log, period):
+        if not add_up:
+            return _as_tests(replace(log, unit="test"), log.unit)
+        rows, (log, period) = len(period), summed(log, period)
+        log = log.noting(f"{counted(rows, 'count')} are added up by {log.unit}")
+    if log.unit == "day" and not (add_up or is_dense(period)):
         return replace(log, unit="test")
     # Unless the numbers are shared, each module may have its own, and an early end is no sign of zeros left out.
     return _filled(log, period, int(period.max()), to_the_end=shared)[0]
@@ -70,8 +74,13 @@ def by_calendar(log: Log, unit: str | float, until: np.datetime64 | None) -> Log
     return with_edges(log, grid, days, found * is_sum, end, until is not None)
 
 
+def _as_tests(log: Log, shared: str) -> Log:
+    note = f"rows of a module that share a {shared} are separate tests; {option('period')} adds them up"
+    return log.noting(note) if log.notes else log  # a plain log of tests needs no telling
+
+
 def _repeats(log: Log, period: Ints) -> bool:
-    return len(np.unique(period * len(log.names) + log.module)) < len(period)
+    return not np.diff(np.sort(period * len(log.names) + log.module)).all()
 
 
 def _filled(log: Log, period: Ints, last: int, to_the_end: bool, asked: bool = False) -> tuple[Log, Ints]:

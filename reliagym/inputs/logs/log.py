@@ -48,7 +48,8 @@ class Log:
 
     def take(self, rows: Ints | Bools) -> "Log":
         """The same log with only these rows, in this order."""
-        return replace(self, **{key: each[rows] for key, each in vars(self).items() if isinstance(each, np.ndarray)})
+        arrays = {key: getattr(self, key) for key in ("module", "found", "removed", "rows", "effort", "dates", "share")}
+        return replace(self, **{key: array[rows] for key, array in arrays.items() if array is not None})
 
     def noting(self, *notes: str) -> "Log":
         """The same log with more notes."""

@@ -7,19 +7,23 @@ import numpy as np
 from reliagym.inputs.logs.columns import as_number
 from reliagym.inputs.logs.log import differences, running_total, steps_by_module
 from reliagym.inputs.tables.cells import Cell, label
-from reliagym.inputs.tables.dates import day_of_year, month_number
+from reliagym.inputs.tables.dates import DateOrder, date_readings, day_of_year, month_number
 from reliagym.inputs.tables.numerals import HUGE
 from reliagym.support.arrays import Floats, Ints
 
 DAY_OF_YEAR = "day of the year"
 
 _NUMBERED = re.compile(r"([^\W\d]{1,20})[ .#_-]*(\d{1,9})")  # Week 3, W03, Sprint #12
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[/.](\d\d?)\.?(?: ?[-\u2013] ?\d\d?[/.]\d\d?\.?)?")  # 1/27, or 27.1.-2.2.
+_LEAP_YEAR = "2000"
 # The last number before a new start. A year with 53 weeks, or a month with more days, shows that itself.
 _CYCLES = {"day": (28, 31), "week": (52, 53), "month": (12, 12), "quarter": (4, 4), DAY_OF_YEAR: (366, 366)}
 
 
 def numbers_of(cells: list[Cell]) -> Floats:
     """With NaN for what is not one. A word may stand before the numbers if it is always the same."""
+    if all(":" in label(cell) for cell in cells):  # times of day, of which a long log has too many to try each
+        return np.full(len(cells), np.nan)
     named = [_NUMBERED.fullmatch(label(cell)) for cell in cells]
     one_word = len({match[1].casefold() for match in named if match}) == 1
     values = (
@@ -28,11 +32,16 @@ def numbers_of(cells: list[Cell]) -> Floats:
     return np.array([value if value is not None and abs(value) < HUGE else np.nan for value in values])
 
 
-def without_year(cells: list[Cell]) -> tuple[Floats, str] | None:
+def without_year(cells: list[Cell], order: DateOrder | None) -> tuple[Floats, str] | None:
     """If the cells all name months, or days with no year: their numbers within a year, and what those count."""
     for number, unit in ((month_number, "month"), (day_of_year, DAY_OF_YEAR)):
         if all(number(label(cell)) for cell in cells):
             return np.array([number(label(cell)) for cell in cells], float), unit
+    if all(pairs := [_DAY_AND_MONTH.fullmatch(label(cell)) for cell in cells]):
+        readings = date_readings([f"{pair[1]}/{pair[2]}/{_LEAP_YEAR}" for pair in pairs if pair], order)
+        days, *others = readings.values()
+        if not others and not np.isnat(days).any():
+            return (days - np.datetime64(_LEAP_YEAR)) / np.timedelta64(1, "D") + 1, DAY_OF_YEAR
     return None
 
 

@@ -4,6 +4,8 @@ import os
 import unicodedata
 from dataclasses import replace
 
+import numpy as np
+
 from reliagym.inputs.logs.columns import SMALL_NUMBER, TELLING_ROWS, Columns, find_columns
 from reliagym.inputs.logs.counts import read_counts
 from reliagym.inputs.logs.failures import read_failures
@@ -16,6 +18,7 @@ from reliagym.inputs.tables.text import note
 from reliagym.support.errors import ProblemError, option, show
 from reliagym.support.output import StrPath
 
+_LONG_SILENCE = 10  # periods
 _PLANNED = ("start_date", "end_date")  # in a tracker, these date the work on a bug and not its finding
 
 
@@ -31,7 +34,7 @@ def read_log(path: StrPath, options: LogOptions | None = None) -> Log:
         table of `module` and `found`; they also come as `InputNote` warnings.
     """
     log = _read(find_columns(os.fspath(path), options or LogOptions()))
-    log = log.noting(*_spelling_notes(log.names))
+    log = log.noting(*_spelling_notes(log.names), *_silence_notes(log))
     for text in log.notes:
         note(log.path, text)
     return replace(log, notes=tuple(f"{log.path}: {text}" for text in log.notes))
@@ -113,3 +116,19 @@ def _spelling_notes(names: tuple[str, ...]) -> list[str]:
         if (other := spellings.setdefault(letters, name)) != name:
             return [f"{show(other)} and {show(name)} are read as two modules; if they are one, spell them alike"]
     return []
+
+
+def _silence_notes(log: Log) -> list[str]:
+    """One mistyped year fills the log with quiet periods, which then decide the forecast."""
+    if log.dates is None or log.rows.all():
+        return []
+    days = np.unique(log.dates)
+    shown = np.searchsorted(days, np.unique(log.dates[(log.found > 0) | (log.rows > 0)]))
+    gaps = np.diff(shown) - 1
+    if gaps.max(initial=0) < max(_LONG_SILENCE, len(days) / 2):
+        return []
+    before, after = days[shown[gaps.argmax() :][:2]]
+    return [
+        f"most of the log is one gap of {gaps.max():,} {log.unit}s with no find, between {before} and {after}, "
+        "and the figures rest on it: check the dates on both sides"
+    ]

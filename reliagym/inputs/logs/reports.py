@@ -22,15 +22,17 @@ from reliagym.support.errors import ProblemError, option, show
 NO_MODULE = "(no module)"
 
 _PAGES = (30, 100, 500, 1_000, 10_000)  # where gh, GitHub's pages, Bugzilla and Jira stop unless told otherwise
+_WORD, _SENTENCE = re.compile(r"[^\W\d]{2,}"), 7  # more words than a date has, even with its time zone's name
 _PLACEHOLDERS = ("", "---")  # Bugzilla writes the second for an empty field
 
 
 def read_reports(columns: Columns, dated_by: str) -> Log:
     """From the period of the first bug to that of the last report of any kind, which shows how far the export goes."""
     options, path = columns.options, columns.header.path
-    table, notes = _without_repeats(_read(columns, dated_by))
+    table, footer = _without_footer(_read(columns, dated_by))
+    table, notes = _without_repeats(table)
     moments, until = _moments(table, options.date_order, columns.gist(dated_by)), last_day(options)
-    notes += _doubts(table)
+    notes += footer + _doubts(table)
     end = moments.max().astype("M8[D]") if until is None else until
     if (late := moments.astype("M8[D]") > end).any():
         notes.append(f"left out {counted(int(late.sum()), 'report')} after {end}")
@@ -42,6 +44,7 @@ def read_reports(columns: Columns, dated_by: str) -> Log:
         raise ProblemError(f"{path} has no bug to count: {'; '.join(notes)}")
 
     column, more = _modules(table, columns)
+    more += _product_notes(table, column)
     names, module = Table(path, table.rows, {"name": column}).names()
     order = list(dict.fromkeys(module[np.lexsort((np.array(names)[module], moments))].tolist()))  # by first report
     ones = np.ones(len(module), np.int64)
@@ -62,10 +65,19 @@ def _read(columns: Columns, dated_by: str) -> Table:
     places = {"when": columns.one(dated_by)}
     for key in ("name", "id", "kind", "resolution", "status", "severity", "labels"):
         places |= {f"{key} {k}": place for k, place in enumerate(columns.places.get(key, ()))}
+    places |= {f"product {k}": k for k, word in enumerate(columns.header.gists) if word in ("product", "project")}
     table = read_columns(columns.header, places)
     if not len(table.rows):
         raise ProblemError(f"{table.path} has a header but no reports")
     return table
+
+
+def _without_footer(table: Table) -> tuple[Table, list[str]]:
+    """A last row that is one sentence, as in Jira's "Generated at", is no report."""
+    texts = {column.text(-1) for column in table.columns.values()} - {""}
+    if len(table.rows) == 1 or len(texts) > 1 or len(_WORD.findall(text := texts.pop())) < _SENTENCE:
+        return table, []
+    return table.without(table.rows == table.rows[-1]), [f"left out the remark in row {table.rows[-1]}, {show(text)}"]
 
 
 def _without_repeats(table: Table) -> tuple[Table, list[str]]:
@@ -144,6 +156,15 @@ def _module_notes(none: Bools, several: Bools) -> list[str]:
         (several, "with several modules, in the first that is listed"),
     ]
     return [f"counted {counted(int(rows.sum()), 'bug')} {text}" for rows, text in notes if rows.any()]
+
+
+def _product_notes(table: Table, modules: Column) -> list[str]:
+    """Each of a tracker's products may have a component called General."""
+    for product in repeats(table, "product")[:1]:
+        products = np.bincount(np.unique([modules.codes, product.codes], axis=1)[0])
+        if shared := listed(label(modules.cells[k]) for k in np.flatnonzero(products > 1)):
+            return [f"the bugs of more than one {show(product.heading)} are counted together in {shared}"]
+    return []
 
 
 def _prefix_hint(table: Table) -> str:

@@ -51,7 +51,7 @@ def in_time(log: Log, timing: Timing) -> Log:
     if is_text or (not timing.elapsed and (np.nanmin(numbers) >= SMALL_NUMBER or timing.unit == "month")):
         readings = date_readings(cells, timing.options.date_order, timing.unit)
         unread = np.isnat(next(iter(readings.values())))
-        if unread.all() and (named := without_year(cells)):
+        if unread.all() and (named := without_year(cells, timing.options.date_order)):
             return _yearless(log, timing, named[0][codes], named[1])
         if unread.sum() <= np.isnan(numbers).sum():
             seconds = [_seconds(moments[codes]) for moments in readings.values()]
@@ -134,6 +134,10 @@ def _dated(log: Log, timing: Timing, moments: Dates) -> Log:
         return log
     if timing.options.period:
         return by_calendar(log, timing.options.period, until)
+    if until is not None and timing.unit in ("week", "month") and "end" not in timing.gist:
+        grid, days = CALENDAR[timing.unit], moments.astype("M8[D]")
+        if (grid.start(grid.number(days)) == days).all():  # so each row's period is known, and how far the last has got
+            return by_calendar(log, timing.unit, until)
     may_be_tests = not timing.shared and timing.unit in ("", "day")
     return with_dated_gaps(replace(log, may_be_tests=may_be_tests), until, timing.unit)
 
@@ -184,7 +188,7 @@ def _numbered(log: Log, timing: Timing, numbers: Floats) -> Log:
         log = log.noting(f"the numbers in {show(timing.column.heading)} start again, and are counted on from there")
     log = _undated(log, timing)
     if timing.unit and log.effort is None and countable:
-        return with_numbered_gaps(log, times[order], timing.shared)
+        return with_numbered_gaps(log, times[order], timing.shared, bool(timing.options.period))
     return log
 
 

@@ -20,8 +20,9 @@ _INVALID = (
     r"not_(an?_)?(bug|defect|problem|issue|reproducible)|(can_?not|can_t|unable_to)_repro(duce)?|"
     r"by_design|as_(designed|intended|expected)|user_error|no_change_required"
 )
-_BUG = r"(?<!not_a_)(bugs?|defects?|fehler|bogue)"
+_BUG = r"(?<!not_a_)(?<!no[tn]_)(?<!no_)(bugs?|defects?|fehler|bogue)"
 _LIKE_A_BUG = rf"{_BUG}|faults?|failures?|errors?|exception|crash|regression|incident|problem"
+_PLAIN = rf"|{_BUG}|fixed|done|completed|resolved|unresolved|open|reopened"  # types and resolutions beyond doubt
 _OTHER_WORK = (
     r"story|(sub)?task|epic|feature|enhancement|improvement|wish(list)?|question|documentation|support|spike|"
     r"chore|suggestion|proposal|request|test"
@@ -38,14 +39,14 @@ def says_bug(label: str) -> bool:
 
 
 def not_defects(table: Table) -> tuple[Bools, list[str]]:
-    """The reports to leave out, and a note that counts them."""
-    if not any(repeats(table, key) for key in ("kind", "resolution", "status", "severity", "labels")):
-        return np.zeros(len(table.rows), bool), ["no column gives a type or a resolution, so every row counts as a bug"]
+    """The reports to leave out, and notes that count both them and those that stay."""
     other_work = _other_work(table)
     duplicate, invalid = _verdict(table, _DUPLICATE) & ~other_work, _verdict(table, _INVALID)
     invalid &= ~(other_work | duplicate)
-    by_label = " (by the labels)" if repeats(table, "labels") and not repeats(table, "severity") else ""
-    kinds = _commonest(table, "kind", other_work) or by_label
+    kinds = _commonest(table, "kind", other_work)
+    if not kinds and repeats(table, "labels") and not repeats(table, "severity"):
+        bare = int((other_work & ~_any(table, "labels", bool)).sum())  # often the newest, which then look like a fall
+        kinds = f" (by the labels{f', though {bare:,} of them had none' * bool(bare)})"
     parts = [
         counted(int(rows.sum()), noun) + detail
         for rows, noun, detail in [
@@ -56,7 +57,26 @@ def not_defects(table: Table) -> tuple[Bools, list[str]]:
         if rows.any()
     ]
     notes = [f"left out {', '.join(parts)}; {option('keep_all', True)} counts them too"] if parts else []
-    return duplicate | invalid | other_work, notes
+    unwanted = duplicate | invalid | other_work
+    return unwanted, notes + _kept_notes(table, ~unwanted)
+
+
+def _kept_notes(table: Table, kept: Bools) -> list[str]:
+    """Teams make up their own types and resolutions, and headings, so users must see what passed for a bug."""
+    notes = []
+    for key in ("kind", "resolution"):
+        unusual = kept & _any(table, key, lambda text: not re.fullmatch(_PLAIN, heading_key(text)))
+        if unusual.any():
+            heading = show(repeats(table, key)[0].heading)
+            notes.append(f"also counted as bugs, whatever their {heading}{_commonest(table, key, unusual)}")
+    has_labels = repeats(table, "labels") and not _has_tags(table)
+    signs = {
+        "type": has_labels or repeats(table, "kind") or "bug_id" in _id_keys(table),  # Bugzilla has only bugs
+        "resolution": has_labels or repeats(table, "resolution"),
+    }
+    if lacking := " or ".join(show(heading) for heading, columns in signs.items() if not columns):
+        notes.append(f"no column is headed {lacking}, so reports that are no defects may be counted as bugs")
+    return notes
 
 
 def _verdict(table: Table, words: str) -> Bools:
@@ -73,13 +93,20 @@ def _other_work(table: Table) -> Bools:
         by_type = ~_any(table, "kind", _says(_LIKE_A_BUG))
     else:  # the types may be kinds of defect, such as "Logic" and "Data error"
         by_type = _any(table, "kind", _says(_OTHER_WORK)) & ~_any(table, "kind", _says(_LIKE_A_BUG))
-    # In Jira and Bugzilla labels are free tags, such as "bug-bash", and do not sort the reports.
-    are_tags = any(heading_key(column.heading) in ("issue_key", "bug_id") for column in repeats(table, "id"))
-    if (labelled_bug & ~typed).any() and not are_tags:
-        by_label = ~labelled_bug
+    if (labelled_bug & ~typed).any() and not _has_tags(table):
+        by_label = ~(labelled_bug | _any(table, "labels", _says("crash|regression", last=True)))
     else:
         by_label = _any(table, "labels", _says("enhancement|feature(_request)?|question", last=True))
     return np.where(typed, by_type, by_label) | _any(table, "severity", _says("enhancement|feature|wishlist"))
+
+
+def _has_tags(table: Table) -> bool:
+    """In Jira and Bugzilla labels are free tags, such as "bug-bash", and do not sort the reports."""
+    return not _id_keys(table).isdisjoint(["issue_key", "bug_id"])
+
+
+def _id_keys(table: Table) -> set[str]:
+    return {heading_key(column.heading) for column in repeats(table, "id")}
 
 
 def _says(words: str, last: bool = False) -> Callable[[str], object]:

@@ -25,6 +25,7 @@ _CLOCK = re.compile(
     r"(?: ?(?:\(.*\)|\[.*\]|[a-z]{4,}/[a-z_/]+|uhr)$)?",  # and its name
     re.IGNORECASE,
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?)?)?", re.ASCII)
 _DOTTED_CLOCK = re.compile(r"(?<=\d\d) (\d\d?)\.(\d\d)(?:\.\d\d)?$")
 _THREE_NUMBERS = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4})[-/. ]+(\d\d?)[-/. ]+(\d{1,4})\.?")
 _WEEK = re.compile(r"(\d{4})[-/ ]?(W?)(\d\d?)", re.IGNORECASE)
@@ -57,6 +58,8 @@ def date_readings(cells: Sequence[Cell], order: DateOrder | None = None, unit: s
     There are several readings if several orders of day, month and year explain equally many cells, and differ.
     `unit` tells what 2025-06 and Jun-25 are, in a column of weeks or months.
     """
+    if (moments := iso_moments(cells)) is not None:
+        return {"ymd": moments}
     split = [_split(label(cell)) for cell in cells]
     texts = {text: k for k, text in enumerate(dict.fromkeys(text for text, _ in split))}
     orders: Sequence[DateOrder] = [order] if order else get_args(DateOrder)
@@ -69,6 +72,16 @@ def date_readings(cells: Sequence[Cell], order: DateOrder | None = None, unit: s
     distinct = {each.tobytes(): key for key, each in reversed(days.items())}.values()
     codes, seconds = [texts[text] for text, _ in split], np.array([clock for _, clock in split], "m8[s]")
     return {key: each[codes] + seconds for key, each in days.items() if key in distinct}
+
+
+def iso_moments(cells: Sequence[Cell]) -> Dates | None:
+    """If every cell is in ISO's spelling, as programs write long logs, NumPy reads them many times as fast."""
+    if all(_ISO.fullmatch(label(cell)) for cell in cells):
+        with suppress(ValueError):
+            moments = np.array([label(cell)[: len("2025-02-28T14:40:00")] for cell in cells], "M8[s]")
+            years = moments.astype("M8[Y]").astype(np.int64) + 1970
+            return np.where((years >= _YEARS.start) & (years < _YEARS.stop), moments, np.datetime64("NaT", "s"))
+    return None
 
 
 def day_of_year(text: str) -> int | None:

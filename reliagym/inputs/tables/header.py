@@ -169,6 +169,10 @@ def _no_header(path: str, schema: Schema, sheets: list[Sheet]) -> ProblemError:
     if not any(rows):
         failures = (sheet.failure for sheet in sheets if sheet.failure)
         return next(failures, ProblemError(f"{path} has no header, nor any other row: {schema.needs}"))
+    if next(filter(None, rows))[0].startswith("<"):  # as Jira's export for Excel is, though it is named xls
+        return ProblemError(
+            f"{path} is HTML or XML: export CSV instead, or open it in a spreadsheet and save it as xlsx"
+        )
     widest = max(rows, key=len)
     return ProblemError(
         f"{path} has no header that is known in its first {limits.TITLE_ROWS + 1} rows. "

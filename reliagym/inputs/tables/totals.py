@@ -20,6 +20,7 @@ _WORDS = re.compile(
     r"|合計|合计|总计|總計|総計|小計|小计|計|합계|총계|المجموع|الإجمالي|סה.כ|कुल|รวม)"
 )
 _FILLERS = {"grand", "all", "of", "modules", "defects", "found", "général", "general", "geral", "ergebnis"}
+_NO_DIGITS = str.maketrans("0123456789", " " * 10)  # which leaves few words to search, even in a column of dates
 _NEARLY_WHOLE = 0.011  # how far rounded shares may sum from 1: one per cent, and a little
 _ROUNDED_SUM = 0.02  # how far, relatively, the total of rounded figures may lie from their sum
 
@@ -56,10 +57,21 @@ def without_totals(table: Table, keys: Sequence[str], by: str = "name") -> Table
     return table
 
 
+def without_bare_total(table: Table, keys: Sequence[str], by: str) -> Table:
+    """Likewise for a last row that adds up, and is the only one with nothing in the column `by`."""
+    bare = ~table.columns[by].where(bool)
+    if len(bare) < 3 or not bare[-1] or bare[:-1].any():
+        return table
+    if not _add_up(np.stack([_lenient(table, key) for key in keys], axis=1), bare).all():
+        return table
+    note(table.path, f"left out as a total of other rows: row {table.rows[-1]}")
+    return table.without(bare)
+
+
 def named_as_totals(cells: Sequence[Cell]) -> Bools:
     """Which names read as "Total", "Grand total:" or, for a module `parser`, "parser total"."""
     texts = [label(cell).casefold() for cell in cells]
-    if not _WORDS.search("\n".join(texts)):
+    if not _WORDS.search("\n".join({*"\n".join(texts).translate(_NO_DIGITS).split()})):
         return np.zeros(len(texts), bool)
     names = [re.findall(r"[^\s:.*()=]+", text) for text in texts]
     known = {"", *map(" ".join, names)}
