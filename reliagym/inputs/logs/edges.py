@@ -29,7 +29,7 @@ def with_edges(log: Log, grid: Spacing, days: Dates, found: Ints, end: np.dateti
 
     def part(period: int, low: np.datetime64 | Dates) -> tuple[Dates, float, bool]:
         """A period's days, the share of its finds to expect from `low` to the end, and whether the rest is missed."""
-        whole: Dates = np.arange(*grid.start(period + np.arange(2)))
+        whole: Dates = np.arange(*grid.start(period + np.arange(2)), dtype="M8[D]")
         weights = pace[_weekday(whole)]
         covered = weights[(low <= whole) & (whole <= end)].sum() / weights.sum()
         rate = found[np.abs(grid.number(days) - period) <= 1].sum() / (1 + covered)
