@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from reliagym.inputs.logs.columns import SMALL_NUMBER, TELLING_ROWS
+from reliagym.inputs.logs.edges import with_edges
 from reliagym.inputs.logs.log import Log, counted
-from reliagym.inputs.logs.periods import calendar, common_step, ending, grid_of, is_dense, snapped, summed
+from reliagym.inputs.logs.periods import calendar, common_step, grid_of, is_dense, snapped, summed
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, option
 
@@ -17,8 +18,7 @@ def with_dated_gaps(log: Log, until: np.datetime64 | None, unit: str) -> Log:
     """Tests on odd dates, and several in a period, stay as they are. `unit` is the period that the heading names."""
     assert log.dates is not None
     if _repeats(log, log.dates.astype(np.int64)):
-        shared = f"rows of a module that share a date are separate tests; {option('period')} adds them up"
-        return log.noting(shared) if log.notes else log  # a plain log of tests needs no telling
+        return _as_tests(log, "date")
     days = log.dates if grid_of(log.dates) else snapped(log.dates, unit)
     grid, log = grid_of(days), replace(log, dates=days)
     if grid and grid.unit.endswith("day") and unit != "day" and len(np.unique(days)) < _TELLING_DAYS:
@@ -37,12 +37,17 @@ def with_dated_gaps(log: Log, until: np.datetime64 | None, unit: str) -> Log:
     return filled if filled.dates is not None else replace(filled, dates=grid.start(period))
 
 
-def with_numbered_gaps(log: Log, numbers: Floats, shared: bool) -> Log:
+def with_numbered_gaps(log: Log, numbers: Floats, shared: bool, add_up: bool) -> Log:
     if (numbers % 1).any() or np.abs(numbers).max() >= SMALL_NUMBER:
         return log
     whole = numbers.astype(np.int64)
     period = (whole - whole.min()) // common_step(whole)
-    if _repeats(log, period) or (log.unit == "day" and not is_dense(period)):
+    if _repeats(log, period):
+        if not add_up:
+            return _as_tests(replace(log, unit="test"), log.unit)
+        rows, (log, period) = len(period), summed(log, period)
+        log = log.noting(f"{counted(rows, 'count')} are added up by {log.unit}")
+    if log.unit == "day" and not (add_up or is_dense(period)):
         return replace(log, unit="test")
     # Unless the numbers are shared, each module may have its own, and an early end is no sign of zeros left out.
     return _filled(log, period, int(period.max()), to_the_end=shared)[0]
@@ -57,19 +62,25 @@ def by_calendar(log: Log, unit: str | float, until: np.datetime64 | None) -> Log
         end = max(end, own.start(own.number(end) + 1) - 1) if own.kind != "B" else end
         if (np.diff(grid.number(own.start(np.arange(2)))) > 1).any():
             raise ProblemError(f"{log.path} has a count for each {own.unit}, which cannot be split by {grid.unit}")
-    shows_zeros, rows = not log.found.all(), len(log.found)
+    days, found = log.dates, log.found
     log, period = summed(replace(log, unit=grid.unit), period)
-    if len(log.found) < rows:
-        log = log.noting(f"{counted(rows, 'count')} are added up by {grid.unit}")
+    if is_sum := len(log.found) < len(found):
+        log = log.noting(f"{counted(len(found), 'count')} are added up by {grid.unit}")
     last = int(period.max() if until is None else grid.number(until))
-    if not shows_zeros:
+    if found.all():
         log, period = _filled(log, period, last, to_the_end=True, asked=True)
     log, end = replace(log, dates=grid.start(period)), end if until is None else until
-    return ending(log, grid, end, until is not None) if grid.number(end) == period.max() else log
+    # A period's only row may bear any of its dates, so that does not show how much of it is covered.
+    return with_edges(log, grid, days, found * is_sum, end, until is not None)
+
+
+def _as_tests(log: Log, shared: str) -> Log:
+    note = f"rows of a module that share a {shared} are separate tests; {option('period')} adds them up"
+    return log.noting(note) if log.notes else log  # a plain log of tests needs no telling
 
 
 def _repeats(log: Log, period: Ints) -> bool:
-    return len(np.unique(period * len(log.names) + log.module)) < len(period)
+    return not np.diff(np.sort(period * len(log.names) + log.module)).all()
 
 
 def _filled(log: Log, period: Ints, last: int, to_the_end: bool, asked: bool = False) -> tuple[Log, Ints]:
