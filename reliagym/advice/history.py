@@ -23,6 +23,7 @@ from reliagym.support.arrays import Bools, Floats, Ints
 from reliagym.support.errors import ProblemError, option, show, unknown
 
 _SURPRISE = 1e-3  # about the chance that a log which does follow the problem is questioned
+_NEARLY_WHOLE = 0.9  # of a period, for it to count as a test
 _SINCE = "The log must hold only the tests run since the problem was written, not those it was fitted to"
 
 
@@ -73,13 +74,20 @@ def _new_rows(log: Log, old: Bools, notes: list[str]) -> Bools:
             f"{log.path} has failure times, so say how long one test of the problem is, with {option('period')}. "
             "If it is the log that was fitted, with more failures, fit again"
         )
+    new = ~old
+    if log.share is not None and (short := new & (log.share < _NEARLY_WHOLE)).any():
+        notes.append(
+            f"left out an incomplete {log.unit} of {log.path}, with {counted(int(log.found[short].sum()), 'find')}: "
+            "as a whole test it would pass for good news"
+        )
+        new &= ~short
     if not log.may_be_tests or old.any() or log.rows.all():
-        return ~old
+        return new
     notes.append(
         f"the rows of {log.path} are taken as the tests that were run, without those filled in. "
         f"If every module was tested in every period, give {option('period')}"
     )
-    return log.rows > 0
+    return new & (log.rows > 0)
 
 
 def _first(rows: Bools) -> int | None:

@@ -198,6 +198,18 @@ def test_a_later_export_is_cut_by_its_dates_even_if_old_counts_changed(table):
         advise(problem, export([20, 9, 5, 2, 1, 1]), period="day")
 
 
+def test_an_incomplete_week_is_not_taken_for_a_test(table):
+    def export(counts):
+        days = np.repeat(np.datetime64("2025-01-06") + 7 * np.arange(len(counts)), counts)
+        rows = (f"S-{i},Bug,{day + i % 5},a" for i, day in enumerate(days))
+        return table(*rows, header="Issue key,Issue Type,Created,Component/s")
+
+    problem = fit(export([40, 25, 15, 10, 5]), period="week").problem(horizon=4)
+    on_monday = advise(problem, export([40, 25, 15, 10, 5, 5]), period="week", until="2025-02-17")
+    assert on_monday.choices == advise(problem, {"a": [5]}).choices and on_monday.periods_left == 3
+    assert any("left out an incomplete week" in note for note in on_monday.notes)
+
+
 def test_days_between_dated_tests_are_not_taken_for_tests(tmp_path):
     problem = fit({"a": [30, 14, 8, 3, 2, 1], "b": [20, 11, 6, 2, 1, 1]}).problem(horizon=8)
     rows = "module,found\n2025-03-31,a,1\n2025-04-07,a,1\n2025-04-07,b,1\n2025-04-21,a,1\n"

@@ -1,4 +1,4 @@
-"""The tuned settings. They depend on sizes and horizons alone; docs/training.md lists them."""
+"""The tuned settings. They depend on sizes and horizons alone; docs/training.md lists the main ones."""
 
 from typing import Any, Literal, get_args
 
