@@ -51,7 +51,8 @@ def read_counts(columns: Columns, counted_in: str) -> Log:
 
     if not columns.is_plain:
         unused = listed(columns.header.cells[place] for place in columns.others() if place not in places.values())
-        sources = columns.sources(modules="name", finds=counted_in, periods=timed_by)
+        ordered_by = None if options.date_column == "" else timed_by
+        sources = columns.sources(modules="name", finds=counted_in, periods=ordered_by)
         log = log.noting(f"read as counts ({sources}{'; not used: ' if unused else ''}{unused})")
     elif unread := listed(columns.header.cells[place] for place in _unread_numbers(columns, places)):
         remedy = (
