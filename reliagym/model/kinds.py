@@ -26,12 +26,13 @@ def register(field: str, cls: type[Any], base: type, kinds: dict[str, type[K]]) 
             f'kind = "a name", not {show(cls)}'
         )
     name = vars(cls)["kind"]
-    if name in kinds and _is_built_in(kinds[name]) and kinds[name] is not cls:
+    if name in kinds and is_built_in(kinds[name]) and kinds[name] is not cls:
         raise ProblemError(f"the {field} kind {show(name)} is built in: choose another name")
     kinds[name] = cast(type[K], cls)
 
 
-def _is_built_in(cls: type) -> bool:
+def is_built_in(cls: type) -> bool:
+    """False for a user's own class, even if it subclasses one of ours."""
     return cls.__module__.startswith("reliagym.")
 
 
@@ -56,7 +57,7 @@ def from_table(field: str, value: object, kinds: Mapping[str, type[K]]) -> K:
         raise ProblemError(f"{error}. A kind of your own needs reliagym.register_{field} first") from None
     arguments = checks.table(field, value, ["kind", *_keys(kind, False)], _keys(kind, True))
     del arguments["kind"]
-    return kind(**(arguments if _is_built_in(kind) else {key: _hashable(x) for key, x in arguments.items()}))
+    return kind(**(arguments if is_built_in(kind) else {key: _hashable(x) for key, x in arguments.items()}))
 
 
 def to_table(field: str, instance: Kind) -> dict[str, Any]:
@@ -75,7 +76,7 @@ def to_table(field: str, instance: Kind) -> dict[str, Any]:
 
 
 def note_if_own(field: str, instance: Kind) -> None:
-    if not _is_built_in(type(instance)):
+    if not is_built_in(type(instance)):
         message = (
             f"the {field} kind {show(instance.kind)} is your own, so the file opens only in a program that first "
             f"calls reliagym.register_{field}({type(instance).__name__})"

@@ -24,6 +24,7 @@ _CORNER_DIGITS = 13  # corners that agree to this many are one
 _CORNER_SLACK = 1e-12  # the rounding in a sum of rooms
 _CONDITION = 1e-13  # of the largest eigenvalue; a smaller one is rounding
 _TINY = 1e-100  # an eigenvalue below this would underflow when squared and scaled
+_PROBES, _PROBE_SLACK = 16, 1e-3  # for a user's own set, whose worst profile may come from a rough numerical search
 _SHORT_ROWS, _MANY_ENTRIES = 4, 1024  # NumPy sorts many short rows more slowly than it compares their columns
 
 
@@ -313,8 +314,28 @@ ProfileLike = Profile | Mapping[str, object] | Sequence[float] | Floats
 
 
 def parse_profile(value: object) -> Profile:
-    if isinstance(value, Profile):
-        return value
-    return (
-        Point(checks.shares("profile.p", value)) if checks.is_list(value) else kinds.from_table("profile", value, KINDS)
-    )
+    if checks.is_list(value):
+        return Point(checks.shares("profile.p", value))
+    profile = value if isinstance(value, Profile) else kinds.from_table("profile", value, KINDS)
+    if not kinds.is_built_in(type(profile)) and (fault := _contradiction(profile)):
+        raise ProblemError(f"the profile set {type(profile).__name__} contradicts itself: {fault}")
+    return profile
+
+
+def _contradiction(profile: Profile) -> str | None:
+    """Solving, simulating and bounding each ask a set through other methods, so these must tell of one set."""
+    r, (lower, upper) = np.random.default_rng(0).random((_PROBES, len(profile.nominal))), profile.box
+    try:
+        worst = np.reshape(profile.worst(r.copy()), r.shape)
+    except (TypeError, ValueError, IndexError) as error:
+        return f"worst must give a profile for each row of an array ({error})"
+    members = np.vstack([worst, profile.nominal])
+    delivered = (worst * r).sum(axis=1)
+    excesses = {
+        "the shares from worst and nominal must sum to 1": np.abs(members.sum(axis=1) - 1),
+        "box must enclose nominal and every profile from worst": np.maximum(lower - members, members - upper),
+        "nominal, or a profile from worst, delivers less than the worst": delivered - members @ r.T,
+        "reliability differs from that under worst": np.abs(profile.reliability(r) - delivered),
+        "on_grid differs from reliability": np.abs(profile.on_grid(list(r.T)) - delivered),
+    }
+    return next((fault for fault, excess in excesses.items() if not excess.max() <= _PROBE_SLACK), None)

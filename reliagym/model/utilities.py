@@ -177,14 +177,7 @@ class Custom(Utility):
     function: Callable[[Any], Any]
 
     def __post_init__(self) -> None:
-        try:
-            hash(self.function)
-            with np.errstate(all="ignore"):
-                values = self(_SAMPLES)
-        except (TypeError, ValueError, ArithmeticError) as error:
-            raise ProblemError(f"utility {show(self.function)} cannot be used on [0, 1]: {error}") from error
-        if not np.isfinite(values).all() or np.diff(values).min() < 0 or values[0] == values[-1]:
-            raise ProblemError(f"utility {show(self.function)} must be finite and increasing on [0, 1]")
+        _check(self, show(self.function))
 
     @cached_property
     def _takes_arrays(self) -> bool:
@@ -198,7 +191,20 @@ class Custom(Utility):
         return cast(Numbers, np.asarray(function(np.clip(r, 0.0, 1.0)), dtype=float)[()])
 
 
+def _check(utility: Utility, name: str, remedy: str = "") -> None:
+    """Every bound and every certainty equivalent counts on a utility that never falls."""
+    try:
+        hash(utility)
+        with np.errstate(all="ignore"):
+            values = np.reshape(utility(_SAMPLES.copy()), _SAMPLES.shape)
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise ProblemError(f"utility {name} cannot be used on [0, 1]: {error}{remedy}") from error
+    if not np.isfinite(values).all() or np.diff(values).min() < 0 or values[0] == values[-1]:
+        raise ProblemError(f"utility {name} must be finite and increasing on [0, 1]")
+
+
 KINDS: dict[str, type[Utility]] = {kind.kind: kind for kind in (Linear, Quadratic, Exponential)}
+_FORMULAS = [kind.__call__ for kind in KINDS.values()]
 
 U = TypeVar("U", bound=Utility)
 
@@ -229,8 +235,11 @@ def register_utility(cls: type[U]) -> type[U]:
 
 
 def parse_utility(value: object) -> Utility:
-    if isinstance(value, Utility):
-        return value
-    if callable(value):
+    if not callable(value):
+        value = kinds.from_table("utility", {"kind": value} if isinstance(value, str) else value, KINDS)
+    # A subclass that replaces one of our formulas would inherit an inverse and shortcuts that no longer hold.
+    if not isinstance(value, Utility) or (isinstance(value, _Formula) and type(value).__call__ not in _FORMULAS):
         return Custom(value)
-    return kinds.from_table("utility", {"kind": value} if isinstance(value, str) else value, KINDS)
+    if not kinds.is_built_in(type(value)):
+        _check(value, type(value).__name__, ". A subclass of Utility must take arrays, and be frozen if a dataclass")
+    return value

@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Concatenate, Generic, ParamSpec, TypeVar
 
+from reliagym.model.kinds import is_built_in
 from reliagym.model.problem import Problem
 from reliagym.model.utilities import Custom
 
@@ -24,7 +25,7 @@ _caches: ContextVar[dict[object, dict] | None] = ContextVar("caches", default=No
 def has_own_code(problem: Problem) -> bool:
     """Whether the utility or the profile is written by the user."""
     kinds = type(problem.utility), type(problem.profile)
-    return any(kind is Custom or not kind.__module__.startswith("reliagym.") for kind in kinds)
+    return any(kind is Custom or not is_built_in(kind) for kind in kinds)
 
 
 @contextmanager

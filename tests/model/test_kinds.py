@@ -1,3 +1,4 @@
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,8 +60,8 @@ def test_registered_kinds_work_by_name():
 
 def test_a_subclass_is_not_stored_as_its_parent():
     class Other(profiles.Point):
-        def reliability(self, r):
-            return r.min(axis=-1)
+        def corners(self):
+            return None
 
     for use in (lambda: rg.load_problem(profile=Other((0.5, 0.5))).to_dict(), lambda: rg.register_profile(Other)):
         with pytest.raises(rg.ProblemError, match="frozen dataclass"):
@@ -74,3 +75,53 @@ def test_a_built_in_kind_cannot_be_replaced():
 
     with pytest.raises(rg.ProblemError, match="built in"):
         rg.register_utility(Mine)
+
+
+@pytest.mark.parametrize("base", [utilities.Linear(), utilities.Exponential(0.1)])
+def test_a_subclass_with_another_formula_inherits_no_shortcut(base):
+    class Square(type(base)):
+        def __call__(self, r):
+            return r**2
+
+    own, plain = (rg.load_problem(utility=utility) for utility in (Square(**vars(base)), lambda r: r**2))
+    assert rg.solve(own).certainty_equivalent == rg.solve(plain).certainty_equivalent
+    assert rg.bound(own) == rg.bound(plain)
+
+
+def test_a_subclass_that_keeps_the_exponential_formula_keeps_its_digits():
+    class Named(utilities.Exponential):
+        pass
+
+    own, usual = (rg.solve(rg.load_problem(utility=kind(0.001))) for kind in (Named, utilities.Exponential))
+    assert own.certainty_equivalent == usual.certainty_equivalent
+
+
+@pytest.mark.parametrize(("formula", "cause"), [(lambda r: -((r - 0.5) ** 2), "increasing"), (math.sqrt, "arrays")])
+def test_a_subclass_of_utility_is_checked_as_a_function_is(formula, cause):
+    class Own(rg.Utility):
+        def __call__(self, r):
+            return formula(r)
+
+    with pytest.raises(rg.ProblemError, match=cause):
+        rg.load_problem(utility=Own())
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"worst": lambda self, r: 2 * np.eye(2)[r.argmin(axis=-1)]}, "sum to 1"),
+        ({"worst": lambda self, r: np.eye(2)[r.argmin()]}, "each row"),
+        ({"worst": lambda self, r: np.eye(2)[r.argmax(axis=-1)]}, "less than the worst"),
+        ({"box": (np.full(2, 0.4), np.full(2, 0.6))}, "enclose"),
+        ({"on_grid": lambda self, axes: axes[0] + 0 * axes[1]}, "on_grid"),
+    ],
+)
+def test_a_profile_set_that_contradicts_itself_is_refused(change, cause):
+    sound = {
+        "nominal": np.full(2, 0.5),
+        "box": (np.zeros(2), np.ones(2)),
+        "worst": lambda self, r: np.eye(2)[r.argmin(axis=-1)],
+    }
+    assert rg.load_problem(profile=type("Own", (rg.Profile,), sound)()).least_reliability() > 0
+    with pytest.raises(rg.ProblemError, match=cause):
+        rg.load_problem(profile=type("Own", (rg.Profile,), sound | change)())

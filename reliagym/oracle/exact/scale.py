@@ -195,6 +195,6 @@ class LogScale(LossScale):
 
 
 def scale_for(utility: Utility) -> Scale:
-    if type(utility) is not Exponential or utility.gamma >= _PLAIN_FROM:
+    if not isinstance(utility, Exponential) or utility.gamma >= _PLAIN_FROM:
         return Scale(utility)
     return LossScale(utility) if utility.gamma >= _LOSSES_FROM else LogScale(utility)
