@@ -4,8 +4,7 @@ In each episode that is at least any policy's return less its luck, and luck has
 optimum. This is the information relaxation of Brown, Smith and Sun (Operations Research, 2010).
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +22,9 @@ from reliagym.oracle.exact.scale import LossScale, scale_for
 from reliagym.support.arrays import TINY, Floats, Ints
 from reliagym.support.progress import progress
 
+if TYPE_CHECKING:
+    from reliagym.oracle.bounds.knapsack import Limits
+
 _WORK = 10**7  # items of knapsacks, by default: about a second
 _PATIENCE = 20  # times that, if the user names the episodes
 _FEWEST_EPISODES, _MOST_EPISODES = 50, 10_000  # that give an honest error, and by default
@@ -34,8 +36,9 @@ _BUCKETS = 2**13  # of load, on either side of the relaxed solution
 _ARRAYS = 8  # that hold a number for each item
 _RANGES = 256  # of levels in one episode; some twenty are usual
 _FINENESS = 4  # buckets to a period's load, where a budget makes loads uneven
-_ODDS = 2.5 ** np.array([-2, -1, 1, 2])  # of the budget against the horizon, relative to the proven bound's
-_BOTH_BIND = (0.2, 0.8)  # blends around which to try those, where only one limit binds on average
+_COST_BUCKETS = 2**8  # where the budget has more steps than this
+_PLACES, _WAYS = 2**19, 2**12  # pairs of the periods used and such a bucket: in a table, and in use at a time
+_BOTH_WORK = 20  # a knapsack with a budget, in knapsacks without
 _ROUNDS = 6  # of the search for an episode's own profile and slope
 _STEP = 1e-5  # of the chord that stands for a tangent
 
@@ -106,7 +109,7 @@ class Hindsight:
     @property
     def work(self) -> float:
         """Of one episode. Drawing it is like one knapsack, and the search over levels like ten."""
-        solves = sum(1 if (loads == 1).all() else _FINENESS / 2 for loads, _ in self._limits())
+        solves = _BOTH_WORK if self.problem.charges.any() else 1
         return self.items * (1 + solves * self._rounds(self.tilts) * (10 if self.ranges else 1)) / 2
 
     def mean(self, penalty: Penalty, episodes: int, seed: int) -> Mean:
@@ -128,7 +131,7 @@ class Hindsight:
         Any profile of the set delivers no less than the worst, and a concave utility lies under any tangent.
         Each choice of the two gives a knapsack and a bound, so they are moved towards where the episode ends.
         """
-        problem, relaxed, m = self.problem, self.relaxed, len(self.caps)
+        problem, relaxed, m, limits = self.problem, self.relaxed, len(self.caps), self._limits()
         n, r, utility = len(trails.rows) // m, trails.reliabilities(), Linear() if penalty.aversion else self.cover
         usual = float(relaxed.profile @ relaxed.reliabilities)
         marginal = float(_tangent(utility, np.array(usual))[1])  # utility for a unit of reliability, so of luck too
@@ -140,11 +143,8 @@ class Hindsight:
             base, slope = _tangent(utility, touch)
             ends = problem.profile.box if self.ranges else (profiles, profiles)
             lower, upper = (slope[:, None] * end for end in ends)
-            for loads, room in self._limits():
-                most, taken = _solve(
-                    r, charges, trails.starts, lower, upper, slope, loads, room, marginal * relaxed.scarcity
-                )
-                best = np.minimum(best, base + most)
+            most, taken = _solve(r, charges, trails.starts, lower, upper, slope, limits, marginal * relaxed.scarcity)
+            best = np.minimum(best, base + most)
             worst = problem.profile.worst(r[taken]) if self.responds else profiles
             touch += (np.einsum("ni,ni->n", worst, r[taken]) - touch) / (k + 1)
             profiles += (worst - profiles) / (k + 2)
@@ -155,13 +155,14 @@ class Hindsight:
             return _ROUNDS
         return 1 if tilted or isinstance(self.problem.utility, Linear) else _ROUNDS // 2
 
-    def _limits(self) -> Iterator[tuple[Floats, float]]:
-        """Loads and their room. A way that keeps to the horizon and to the budget keeps to any blend of the two."""
-        yield self.relaxed.load, self.relaxed.room
-        if self.problem.charges.any():  # which limit is the tighter differs from one episode to the next
-            (costs, budget), middle = in_periods(self.problem), np.clip(self.relaxed.blend, *_BOTH_BIND)
-            for odds in middle / (1 - middle) * _ODDS:
-                yield (1 + odds * costs) / (1 + odds), (self.problem.horizon + odds * budget) / (1 + odds)
+    def _limits(self) -> "Limits":
+        from reliagym.oracle.bounds.knapsack import Limits
+
+        problem, relaxed, (costs, budget) = self.problem, self.relaxed, in_periods(self.problem)
+        buckets = min(problem.first_budget // problem.cost_step, _COST_BUCKETS, _PLACES // problem.horizon)
+        scratch = np.full((2, problem.horizon + 1, buckets + 1, 2), np.inf), np.empty((2, _WAYS, 2), np.int64)
+        apart = costs if costs.any() and budget else costs[:0]
+        return Limits(relaxed.load, float(relaxed.room), float(relaxed.blend), apart, float(budget), *scratch)
 
 
 def _tangent(utility: Utility, touch: Floats) -> tuple[Floats, Floats]:
@@ -181,14 +182,13 @@ def _solve(
     lower: Floats,
     upper: Floats,
     totals: Floats,
-    loads: Floats,
-    room: float,
+    limits: "Limits",
     price: float,
 ) -> tuple[Floats, Ints]:
     from reliagym.oracle.bounds.knapsack import best_stops
 
-    buckets = min(int(max(room, 1) * (1 if (loads == 1).all() else _FINENESS)), _BUCKETS)
+    buckets = min(int(max(limits.room, 1) * (1 if (limits.loads == 1).all() else _FINENESS)), _BUCKETS)
     scratch = np.full((2, 2, 2 * buckets + 3), np.inf), np.empty((4, _RANGES)), np.empty(len(r))
     best, taken = np.empty(len(lower)), np.empty(lower.shape, np.int64)
-    best_stops(r, charges, starts, lower, upper, totals, loads, float(room), float(price), *scratch, best, taken)
+    best_stops(r, charges, starts, lower, upper, totals, limits, float(price), *scratch, best, taken)
     return best, taken

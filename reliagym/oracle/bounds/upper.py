@@ -9,7 +9,7 @@ from reliagym.inputs.loading import ProblemLike, load_problem
 from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.profiles import Interval
-from reliagym.model.utilities import Exponential, Utility
+from reliagym.model.utilities import Exponential, Quadratic, Utility
 from reliagym.oracle.bounds.estimates import Mean, checked_episodes
 from reliagym.oracle.bounds.hindsight import sampled_bound
 from reliagym.oracle.bounds.levels import level_bound
@@ -123,7 +123,7 @@ def _by_twin(problem: Problem, adversary: Adversary, episodes: int | None, seed:
     """A user's own steep utility lies under an exponential one, whose bound loses nothing to Jensen's inequality."""
     utility, point = problem.utility, relax(problem)[1]
     aversion = _GENTLER * osculating(utility, float(point.profile @ point.reliabilities))[0]
-    if isinstance(utility, Exponential) or problem.delay_cost or not _STEEP < aversion < _STEEPEST:
+    if isinstance(utility, Exponential | Quadratic) or problem.delay_cost or not _STEEP < aversion < _STEEPEST:
         return None
     twin = ceiling(load_problem(problem, utility=Exponential(1 / aversion)), adversary, episodes, seed)
     r, slope = np.linspace(0, 1, _GRID), float(utility.slope(twin.certainty_equivalent))

@@ -29,7 +29,9 @@ def by_listing(problem, trails, luck, episode):
         ({}, 1e-12),
         ({"release": {"delay_cost": 0.02}}, 1e-12),
         ({"profile": {"kind": "interval", "lower": [0.1, 0.2, 0.1], "upper": [0.5, 0.6, 0.5]}}, 2e-4),
-        ({"cost": [1, 2, 3], "budget": 13}, 0.2),
+        ({"cost": [1, 2, 3], "budget": 13}, 1e-12),
+        ({"cost": [1003, 2011, 2999], "budget": 13_500}, 1e-12),
+        ({"cost": [0, 2, 5], "budget": 11, "release": {"delay_cost": 0.02}}, 1e-12),
         ({"profile": {"kind": "scenarios", "p": [[0.5, 0.3, 0.2], [0.2, 0.3, 0.5]]}}, 0.3),
     ],
 )
@@ -43,6 +45,27 @@ def test_the_knapsack_is_never_below_the_best_way_to_stop(options, slack):
     )
     assert -1e-12 <= excess.min() <= excess.max() <= slack
     assert excess.mean() <= slack / 8
+
+
+@pytest.mark.parametrize(("buckets", "ways"), [(256, 4096), (3, 4096), (256, 1)])
+@pytest.mark.parametrize("seed", range(4))
+def test_with_uneven_costs_no_shortcut_takes_it_below_either(monkeypatch, seed, buckets, ways):
+    monkeypatch.setattr(hindsight, "_COST_BUCKETS", buckets)
+    monkeypatch.setattr(hindsight, "_WAYS", ways)
+    costs = np.random.default_rng(seed).integers(10, 100, 4)
+    problem = rg.random_problem(4, seed, defects=(3, 9), detection=(0.1, 0.4), horizon=12)
+    problem = rg.load_problem(problem, cost=costs, budget=int(9 * costs.mean()))
+    inner, penalty = hindsight.Hindsight(problem, True), penalties.usual(problem, 0.0, True, 0)[1]
+    mean, trails = inner.mean(penalty, 40, 3), Paths(inner.layout, 40, 3).walk(slice(0, 40), 0, inner.caps)
+    listed = [by_listing(problem, trails, luck_along(trails, penalty), e) for e in range(40)]
+    assert (mean.value + mean.scatter - listed).min() >= -1e-12
+
+
+def test_it_stays_close_to_index_where_the_budget_and_the_horizon_both_bind():
+    problem = rg.load_problem(rg.random_problem(8, 14), cost=[1, 10, 5, 2, 1, 5, 2, 10], budget=67)
+    score = rg.evaluate(problem, "index", episodes=1000)
+    assert score.against == "bound"
+    assert -2 * score.regret_stderr < score.regret < 0.01 * score.value
 
 
 def test_each_episode_bounds_every_policys_quiet_score():
