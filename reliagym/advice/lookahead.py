@@ -56,6 +56,7 @@ class Lookahead:
     episodes: int = 0  # none where the figures are exact
     notes: tuple[str, ...] = ()
     no_inverse: str | None = None
+    estimate: Estimate | None = None  # of the outcome, if that is a sample
 
 
 def open_actions(problem: Problem, state: State) -> list[int]:
@@ -99,7 +100,8 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
     m, actions = len(problem.modules), open_actions(problem, state)
     if not actions:
         count = (episodes or int(np.clip(_WORK // (_DRAW_WORK * m), *_EPISODES))) if problem.hidden else 0
-        return Lookahead(None, simulate(problem, _After(problem, m), max(count, 1), seed, state), {}, count)
+        sample = simulate(problem, _After(problem, m), max(count, 1), seed, state)
+        return Lookahead(None, sample, {}, count, estimate=estimate(sample) if count else None)
     policy = Index(problem)
     fixed, each = _effort(problem, state, follows=isinstance(policy.rule, Following))
     least = fixed + _EPISODES[0] * each
@@ -119,7 +121,7 @@ def by_simulation(problem: Problem, state: State, episodes: int | None, seed: in
             advance()
     no_inverse = problem.utility.why_no_inverse(*(one.value for one in estimates.values()))
     best, scores = _decide(estimates, in_value=no_inverse is not None)
-    return Lookahead(best, samples[best], scores, count, _notes(estimates, tests), no_inverse)
+    return Lookahead(best, samples[best], scores, count, _notes(estimates, tests), no_inverse, estimates[best])
 
 
 def _decide(estimates: dict[int, Estimate], in_value: bool) -> tuple[int, dict[int, tuple[float, float]]]:

@@ -17,13 +17,10 @@ from reliagym.inputs.logs import LogOptions
 from reliagym.model import checks
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
-from reliagym.model.utilities import Linear
 from reliagym.oracle.bounds.estimates import checked_episodes
 from reliagym.oracle.caching import one_computation
 from reliagym.oracle.exact.grid import Grid, fits
 from reliagym.scoring.evaluator import SAME_EQUIVALENT, Method
-from reliagym.scoring.simulation import Sample
-from reliagym.scoring.uncertainty import estimate
 from reliagym.support.arrays import Floats
 from reliagym.support.errors import option
 from reliagym.support.text import printable
@@ -41,7 +38,8 @@ class Choice:
     Attributes:
         action: As the environment takes it.
         module: The module to test, or None to release.
-        certainty_equivalent: The sure reliability that is worth as much, less the delay costs still to come.
+        certainty_equivalent: The sure reliability that is worth as much, less the delay costs still to come; 0 if
+            those leave less than nothing.
         loss: What the choice gives up against the one advised, in the advice's `loss_in`.
         stderr: The standard error of the loss; 0 if it is exact.
     """
@@ -130,7 +128,7 @@ class Advice(Displayed):
             loss = f"{choice.loss:.2g}" + ("" if self.exact else f" ± {choice.stderr:.2g}")
             name = "release" if choice.module is None else f"test {choice.module}"
             advised = choice.action == self.action
-            rows.append([name, f"{max(choice.certainty_equivalent, 0):.4f}", "advised" if advised else loss])
+            rows.append([name, f"{choice.certainty_equivalent:.4f}", "advised" if advised else loss])
         return PrintedTable(
             ["choice now", "certainty equivalent", "loss" + " in value" * (self.loss_in == "value")], rows
         )
@@ -210,13 +208,12 @@ def advise(
     notes += [*ahead.notes, *_warnings(doubted, release)]
     if mark and mark.stand_in:
         notes.append(f"warning: {mark.stand_in}; fit again for a problem that holds its doubts")
-    mean, mean_stderr = _mean(problem, ahead)
     return Advice(
         action=ahead.action,
         module=None if release else choices[0].module,
         release=release,
-        mean=mean,
-        mean_stderr=mean_stderr,
+        mean=ahead.estimate.mean if ahead.estimate else ahead.outcome.summary()[1],
+        mean_stderr=ahead.estimate.mean_stderr if ahead.estimate else 0.0,
         range=_range(*ahead.outcome.distribution()),
         certainty_equivalent=choices[0].certainty_equivalent if choices else ahead.outcome.scaled_value()[1],
         exact=not ahead.episodes,
@@ -240,18 +237,8 @@ def _choices(problem: Problem, ahead: lookahead.Lookahead) -> tuple[Choice, ...]
     for action, (score, error) in ahead.scores.items():
         equivalent = float(problem.utility.inverse(score)) if ahead.no_inverse else score
         loss = 0.0 if math.isclose(best, score, rel_tol=SAME_EQUIVALENT) else best - score
-        choices.append(Choice(action, names[action], equivalent, loss, error))
+        choices.append(Choice(action, names[action], max(equivalent, 0.0), loss, error))
     return tuple(sorted(choices, key=lambda choice: (choice.action != ahead.action, choice.loss)))
-
-
-def _mean(problem: Problem, ahead: lookahead.Lookahead) -> tuple[float, float]:
-    """The mean reliability delivered, and its standard error."""
-    is_the_return = isinstance(problem.utility, Linear) and not problem.delay_cost
-    if is_the_return and isinstance(ahead.outcome, Sample) and ahead.action is not None:
-        score = estimate(ahead.outcome)  # with most of the luck taken out, as for the choices
-        return score.value, score.stderr
-    _, mean, variance = ahead.outcome.summary()
-    return mean, math.sqrt(variance / (ahead.episodes - 1)) if ahead.episodes else 0.0
 
 
 def _quick(problem: Problem, state: State) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reliagym.agents.external.reach import watch_draws
 from reliagym.envs.episodes import Episodes
 from reliagym.model.policy import Policy
 from reliagym.model.problem import Problem
@@ -37,6 +38,7 @@ class Played:
     periods: Ints  # by episode
     trails: Callable[[slice], Trails]  # of these episodes, as far as they were tested
     informed: bool  # whether the policy may have seen what the priors hide
+    draws: bool  # whether it may have drawn its actions at random
 
     @property
     def delays(self) -> Floats:
@@ -59,6 +61,7 @@ def play(policy: Policy, paths: Paths, informed: bool = False, advance: Callable
     tests, reliabilities = np.zeros((paths.episodes, m), np.int32), np.empty((paths.episodes, m))
     periods, choices = np.empty(paths.episodes, np.int64), np.random.default_rng(paths.choices)
     with seeded_globals(paths.seed):
+        drawn = watch_draws([choices, policy])
         for rows in batches(range(paths.episodes), np.inf if policy.alone else 2 * m):
             batch, law, memory = Episodes(problem, len(tests[rows]), layout.start), paths.law(rows), None
             batch.left[:], batch.rate[:] = paths.defects[rows], layout.rates[paths.arms[rows]]
@@ -75,11 +78,12 @@ def play(policy: Policy, paths: Paths, informed: bool = False, advance: Callable
                 if advance:
                     advance(len(state))
             reliabilities[rows], periods[rows] = batch.reliabilities(), state.period - layout.start.period
+        at_random = drawn()
 
     def trails(rows: slice) -> Trails:
         return paths.walk(rows, tests[rows], tests[rows])
 
-    return Played(layout, tests, reliabilities, periods, trails, informed)
+    return Played(layout, tests, reliabilities, periods, trails, informed, at_random)
 
 
 class Rollout(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reliagym.model.profiles import Interval
+from reliagym.model.profiles import Interval, Point
 from reliagym.model.utilities import Linear
 from reliagym.oracle.exact.outcome import Outcome
 from reliagym.support.arrays import Floats, log, log_sum_exp
@@ -20,6 +20,11 @@ class Worst(NamedTuple):
     p: Floats
     scaled_value: float  # under p
     floor: float  # proven: no profile of the set gives less. Equal to `scaled_value` where p is proven worst
+
+
+def point_at(p: Floats) -> Point:
+    """The set of one profile that was computed, and so may have rounded to just outside [0, 1]."""
+    return Point(tuple(np.clip(p, 0.0, 1.0)))
 
 
 def mean_reliabilities(outcome: Outcome) -> Floats:

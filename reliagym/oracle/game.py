@@ -15,9 +15,8 @@ import numpy as np
 from reliagym.model import checks
 from reliagym.model.policy import Mixture
 from reliagym.model.problem import Problem
-from reliagym.model.profiles import Point
 from reliagym.model.utilities import Linear
-from reliagym.oracle.adversary import Worst, mean_reliabilities, scaled_values_under, worst_fixed
+from reliagym.oracle.adversary import Worst, mean_reliabilities, point_at, scaled_values_under, worst_fixed
 from reliagym.oracle.exact.forward import propagate
 from reliagym.oracle.exact.grid import Grid
 from reliagym.oracle.exact.induction import Induction
@@ -229,7 +228,7 @@ def _terminal(mixture: ProfileMixture, grid: Grid) -> Floats:
     profiles, weights = mixture
     if isinstance(grid.problem.utility, Linear):
         profiles, weights = (weights @ profiles)[None], np.ones(1)
-    scale, points = grid.scale, [Point(tuple(p)) for p in profiles]
+    scale, points = grid.scale, [point_at(p) for p in profiles]
 
     def expected(axes: list[Floats]) -> Floats:
         blocks = [scale.scaled_value(point.on_grid(axes)) for point in points]

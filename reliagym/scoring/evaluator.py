@@ -13,9 +13,9 @@ from reliagym.agents.heuristics import Random
 from reliagym.model import checks
 from reliagym.model.policy import Policy
 from reliagym.model.problem import Problem
-from reliagym.model.profiles import Point, Profile
+from reliagym.model.profiles import Profile
 from reliagym.model.utilities import RESOLUTION, ROUNDING, Exponential
-from reliagym.oracle.adversary import worst_fixed
+from reliagym.oracle.adversary import point_at, worst_fixed
 from reliagym.oracle.bounds.estimates import checked_episodes, gap_errors
 from reliagym.oracle.bounds.upper import Ceiling, ceiling
 from reliagym.oracle.caching import Cache
@@ -212,7 +212,7 @@ class Evaluator:
         profile, notes = self.problem.profile, tuple[str, ...]()
         if self.adversary == "fixed":
             worst = worst_fixed(outcome)
-            profile, notes = Point(tuple(worst.p)), (_LOCAL_SEARCH,) * (worst.floor < worst.scaled_value)
+            profile, notes = point_at(worst.p), (_LOCAL_SEARCH,) * (worst.floor < worst.scaled_value)
         scaled_value, mean, variance = outcome.summary(profile)
         value, equivalent = outcome.scale.value(scaled_value), outcome.scale.certainty_equivalent(scaled_value)
         return Figures(float(value), float(equivalent), mean, variance, tests, profile, notes)

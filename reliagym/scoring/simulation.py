@@ -105,4 +105,5 @@ def recorded(problem: Problem, defects: Ints, rate: Floats, actions: Ints, left:
 
     reliabilities = module_reliability(counts[starts[1:] - 1].reshape(n, m), problem.trigger_given(rate))
     tests = np.diff(starts).reshape(n, m) - 1
-    return Sample.of(Played(layout, tests, reliabilities, chosen.sum(axis=1), trails, informed=True))  # by a wrapper
+    # A wrapper may tell the agent the truth, or add chance of its own.
+    return Sample.of(Played(layout, tests, reliabilities, chosen.sum(axis=1), trails, informed=True, draws=True))

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from reliagym.agents.rollout import Played
-from reliagym.model.profiles import Point, Profile
-from reliagym.oracle.adversary import scaled_values_under, worst_fixed
+from reliagym.model.profiles import Profile
+from reliagym.oracle.adversary import point_at, scaled_values_under, worst_fixed
 from reliagym.oracle.bounds import penalties
-from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, one_defect, returns_of
+from reliagym.oracle.bounds.estimates import Mean, Returns, mean_of, returns_of
 from reliagym.oracle.bounds.stopping import Payoff
 from reliagym.oracle.bounds.tables import Penalty
 from reliagym.oracle.bounds.upper import proven_bound
@@ -25,6 +25,7 @@ from reliagym.oracle.optimum import Adversary
 from reliagym.scoring.controls import FEWEST_EPISODES, quieted
 from reliagym.scoring.importance import pool
 from reliagym.scoring.simulation import Sample
+from reliagym.scoring.unseen import Unseen
 from reliagym.support.arrays import TINY, Floats
 from reliagym.support.progress import progress
 
@@ -38,7 +39,7 @@ _GENTLE = 2.0  # aversion × one defect, up to which a defect that is rarely lef
 _ALIKE = 0.01  # relative: losses this close count as one outcome
 _SKEWED = 25  # Cochran's rule: a normal error needs this many episodes for each unit of squared skewness
 _SURELY = 4.0  # standard errors that chance does not explain
-_GRID = np.linspace(0, 1, 4097)  # where a utility's steepest rise is sought
+_MOST_UNSEEN = 0.25  # of the expected loss; past it, an error no longer carries over to the certainty equivalent
 _SHARE_RIDGE = 0.3  # a move that is large for a control between 0 and 1
 _ROUNDING = 1e-10  # a luck below this may be only rounding, whose mean is not 0
 _LARGEST_LOG = 30.0  # of a control that is a product, past which single episodes would swamp it
@@ -48,7 +49,8 @@ _LARGEST_LOG = 30.0  # of a control that is a product, past which single episode
 class Estimate(Mean):
     """A simulated score, before it is set beside the optimum."""
 
-    mean: float  # of the delivered reliability, like the next
+    mean: float  # of the delivered reliability, like the next two
+    mean_stderr: float
     variance: float
     reliable: bool
     notes: tuple[str, ...]
@@ -77,9 +79,11 @@ class _Estimator:
         self.second = np.arange(self.n) >= self.halves[0].stop
         start = self.layout.start
         self.controlled = self.n >= FEWEST_EPISODES and not self.problem.ended(start.period[0], start.budget[0])
-        self.choice_gap, self._one_defect = 0.0, one_defect(self.problem, sample.tests_by_module > 0)
+        self.choice_gap = 0.0
         self.shares = self._mean_shares() if adaptive else self._fixed_shares()
         self.delivered = self._deliver(self.played)
+        self.unseen = Unseen(sample, self.delivered)
+        self._one_defect = self.unseen.step
         self.aversion, self.top = penalties.osculating(self.problem.utility, self._typical())
         self.steep = self.aversion * np.linalg.norm(self.problem.profile.box[1]) / 2 > _STEEP
 
@@ -90,15 +94,19 @@ class _Estimator:
             best, reliable = self._pooled()
             reliable &= informed_choice and not self._impossible(best)
         elif self.steep and self._one_defect and self.sample.periods:  # with no tilt, nothing vouches for rare outcomes
-            gentle = self.aversion * self._one_defect <= _GENTLE or self._depth() <= math.log(self.n)
+            gentle = self.aversion * self._one_defect <= _GENTLE or self._near_the_worst(self.delivered)
             reliable = reliable and self.controlled and gentle and not self._impossible(best)
         # The profile from the other half is too kind and that from the same half too harsh, so the error spans both.
         best = best.allowing_for(self.choice_gap / 2)
-        mean = float(self._quiet(self.delivered, self._one_defect / self.n)[0].mean())
-        variance = float(self.delivered.var())
-        notes = () if reliable else (RARE_OUTCOMES,)
+        quiet, hidden, _ = self._quiet(self.delivered, max(self._one_defect, *np.abs(self.unseen.leaps())) / self.n)
         return Estimate(
-            **vars(best), mean=mean, variance=variance, reliable=reliable, notes=notes, profile=self.profile
+            **vars(best),
+            mean=float(quiet.mean()),
+            mean_stderr=math.hypot(_error(quiet), hidden),
+            variance=float(self.delivered.var()),
+            reliable=bool(reliable),
+            notes=() if reliable else (RARE_OUTCOMES,),
+            profile=self.profile,
         )
 
     def _impossible(self, mean: Mean) -> bool:
@@ -127,7 +135,7 @@ class _Estimator:
             halves[0].scale.certainty_equivalent(scaled_values_under(halves[k], shares[[k, 1 - k]])) for k in (0, 1)
         )
         self.choice_gap = max(float(kind[0] - kind[1] + harsh[0] - harsh[1]) / 2, 0.0)
-        self.profile = Point(tuple(shares.mean(axis=0)))
+        self.profile = point_at(shares.mean(axis=0))
         return shares
 
     def _steadied(self, half: slice) -> ListedOutcome:
@@ -137,7 +145,7 @@ class _Estimator:
             luck = self._luck[-1, half]
             spread = luck - luck.mean(axis=0)
             slopes = (spread * r).sum(axis=0) / np.maximum((spread**2).sum(axis=0), TINY)
-            r = r - np.clip(slopes, 0, 1) * luck.mean(axis=0)
+            r = np.maximum(r - np.clip(slopes, 0, 1) * luck.mean(axis=0), 0.0)
         return ListedOutcome(self.problem, self.sample.tests_by_module, self.sample.periods, r)
 
     def _deliver(self, played: Played) -> Floats:
@@ -194,41 +202,43 @@ class _Estimator:
                 return quiet, extra, missed
         if not self.controlled:
             return terms, math.hypot(unseen, _for_few(terms)), missed
+        if _SKEWED * _skewness(terms) ** 2 > self.n:
+            return terms, math.hypot(unseen, _for_skewness(terms)), missed
         return terms, math.sqrt(max(unseen - plain, 0.0)) * math.sqrt(unseen + plain), missed
 
     def _plain(self) -> _Candidate:
         problem, utility = self.problem, self.problem.utility
         returns = returns_of(problem, self.delivered, self.played.delays)
-        jump = self._one_defect / mean_of(problem, returns).units[1] if utility.concave else self._largest_rise()
-        terms, unseen, missed = self._quiet(returns.terms, jump / self.n)
-        mean = mean_of(problem, returns._replace(terms=terms), unseen)
+        plain, unseen = mean_of(problem, returns), self.unseen
+        leap = unseen.of_a_leap(plain.certainty_equivalent if self.steep else self.delivered.mean(), returns.shift)
+        jump = max(leap, unseen.of_a_defect(plain, returns.shift))
+        if self._one_defect and not self.steep:  # a steep utility's tail is for `estimate` to judge
+            jump = max(jump, unseen.of_tails(returns.shift), problem.delay_cost / plain.units[0])
+        terms, hidden, missed = self._quiet(returns.terms, jump / self.n)
+        mean = mean_of(problem, returns._replace(terms=terms), hidden)
         if self.steep:
             losses = self._losses(returns)
-            return _Candidate(mean, _well_spread(losses) and missed <= _error(losses) and not self._room_below(losses))
+            covered = missed <= _error(losses) and leap <= _MOST_UNSEEN * losses.sum()
+            return _Candidate(mean, _well_spread(losses) and covered and not self._room_below(losses))
         if utility.concave or _SKEWED * _skewness(returns.terms) ** 2 <= max(self.n, 4 * _SKEWED):
             return _Candidate(mean, True)
         # A skewed sample can be trusted only if nothing far above it is possible, which `unseen` would not cover.
         low, high = utility(self.delivered.min()), utility(self.delivered.max())
         return _Candidate(mean, bool(utility(1.0) - high <= high - low))
 
-    def _largest_rise(self) -> float:
-        """Of the utility over one defect, near the sample; anywhere, if the sample shows it as flat."""
-        utility, step, low, high = self.problem.utility, self._one_defect, self.delivered.min(), self.delivered.max()
-        r = low - step + (high - low + step) * _GRID if utility(low) < utility(high) else _GRID
-        return float((utility(np.clip(r + step, 0, 1)) - utility(np.clip(r, 0, 1))).max())
-
     def _losses(self, returns: Returns) -> Floats:
         """From returns to their shortfall from the top, and back."""
         return (0.0 if isinstance(self.sample.scale, LossScale) else self.top) - returns.terms
 
-    def _depth(self) -> float:
-        """The log of how much greater the worst loss can be than the worst that was drawn."""
-        return self.aversion * float(self.delivered.min() - self.problem.least_reliability(self.profile))
+    def _near_the_worst(self, delivered: Floats) -> bool:
+        """Whether no loss can be over n times the worst of these."""
+        return self.aversion * float(delivered.min() - self.problem.least_reliability()) <= math.log(self.n)
 
     def _room_below(self, losses: Floats) -> bool:
         """Whether the worst outcome drawn carries a tenth of the loss, and yet there can be a rare one far below it."""
         common = losses[self.aversion * (self.delivered - self.delivered.min()) <= _ALIKE].sum() > losses.sum() / 10
-        return bool(common and self._depth() > math.log(self.n) and self._one_defect and not self.played.delays.any())
+        deep = self._one_defect and not self._near_the_worst(self.delivered)
+        return bool(common and deep and not self.played.delays.any())
 
     def _pooled(self) -> _Candidate:
         (good, first), (_, second) = self._tilts
@@ -238,8 +248,14 @@ class _Estimator:
         losses = self._losses(each).sum(axis=0)
         quiet = quieted(losses, controls, _SHARE_RIDGE).terms
         quiet = quiet if quiet.mean() > 0 and _error(quiet) < _error(losses) else losses
-        mean = mean_of(self.problem, each._replace(terms=self._losses(Returns(quiet))), _for_skewness(quiet))
-        return _Candidate(mean.allowing_for(self._one_defect / self.n), _well_spread(losses))
+        returns = each._replace(terms=self._losses(Returns(quiet)))
+        # A tilt makes rare truths and rare finds common, but not a policy's rare draws.
+        mean = mean_of(self.problem, returns)
+        leap = self.unseen.of_a_leap(mean.certainty_equivalent, each.shift, priors=False)
+        hidden = math.hypot(_for_skewness(quiet), max(leap, self.unseen.of_a_defect(mean, each.shift)) / self.n)
+        tilted_enough = good.aversion == self.aversion or self._near_the_worst(delivered)
+        reliable = _well_spread(losses) and tilted_enough and leap <= _MOST_UNSEEN * quiet.sum()
+        return _Candidate(mean_of(self.problem, returns, hidden), reliable)
 
 
 def _well_spread(losses: Floats) -> bool:

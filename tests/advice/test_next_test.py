@@ -110,7 +110,8 @@ def test_standard_errors_are_the_scatter_between_seeds(utility):
     runs = [advise(problem, method="simulation", episodes=400, seed=seed) for seed in range(40)]
     gaps = [np.subtract(*equivalents(run)) for run in runs]
     assert np.std(gaps) <= 1.25 * np.mean([run.choices[1].stderr for run in runs])
-    assert np.mean([run.mean_stderr for run in runs]) == pytest.approx(np.std([r.mean for r in runs]), rel=0.3)
+    plain = np.ptp(runs[0].range) / 3.3 / np.sqrt(400)  # a 90% range is some 3.3 standard deviations
+    assert np.std([run.mean for run in runs]) <= np.mean([run.mean_stderr for run in runs]) < plain / 2
 
 
 def test_many_modules_get_a_shortlist_that_says_so():
@@ -287,3 +288,10 @@ def test_the_stored_sample_with_doubts_still_knows_its_log():
 def test_the_stored_sample_still_knows_its_log(table, tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "data/formats/fitted-v1.toml", tmp_path)
     assert advise(path, table("a,40", "a,19", "a,11", "a,4", "a,2")).periods_left == 4
+
+
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+def test_a_delay_that_costs_more_than_all_leaves_a_certainty_equivalent_of_nothing(method):
+    advice = advise("default", release={"delay_cost": 0.5}, method=method, episodes=50)
+    assert [choice.certainty_equivalent for choice in advice.choices[1:]] == [0, 0]
+    assert advice.choices[1].loss > advice.certainty_equivalent

@@ -74,3 +74,17 @@ def test_the_mixture_is_drawn_once_per_episode(reference):
     _, first = policy.predict(np.ones((400, 3), np.float32))
     _, later = policy.predict(np.full((400, 3), 0.5, np.float32), first)
     assert len(set(first[0])) > 1 and np.array_equal(first[0], later[0])
+
+
+def test_a_worst_profile_may_round_to_just_above_one():
+    class Rounded(rg.Profile):
+        nominal, box = np.full(2, 0.5), (np.zeros(2), np.ones(2))
+
+        def worst(self, r):
+            return np.eye(2)[r.argmin(axis=-1)] * (1 + 2**-52)
+
+    own, usual = (rg.load_problem(profile=p) for p in (Rounded(), {"kind": "scenarios", "p": np.eye(2)}))
+    expected = rg.evaluate(usual, "plan", adversary="fixed")
+    assert rg.evaluate(own, "plan", adversary="fixed").regret == pytest.approx(expected.regret)
+    simulated = rg.evaluate(own, "plan", adversary="fixed", method="simulation", episodes=200)
+    assert simulated.value == pytest.approx(expected.value, abs=3 * simulated.stderr)

@@ -8,8 +8,9 @@ import numpy as np
 
 from reliagym.model import checks
 from reliagym.model.problem import Problem
+from reliagym.model.utilities import Linear
 from reliagym.oracle.exact.scale import LossScale, scale_for
-from reliagym.support.arrays import TINY, Bools, Floats, log
+from reliagym.support.arrays import TINY, Floats, log
 
 _MOST_CELLS = 10**8  # episodes × modules, whose reliabilities take 800 MB
 
@@ -111,13 +112,18 @@ def mean_of(problem: Problem, returns: Returns, unseen: float = 0.0) -> Mean:
         scaled = min(mean, float(utility(1.0)))
         equivalent = float(utility.inverse(scaled))
         units = 1.0, 1 / max(float(utility.slope(max(equivalent, 0.0))), TINY)
-    return Mean(scaled, float(scale.value(scaled)), equivalent, returns.terms - mean, units, unseen)
+    result = Mean(scaled, float(scale.value(scaled)), equivalent, returns.terms - mean, units, unseen)
+    if isinstance(scale, LossScale) or isinstance(utility, Linear) or not (reach := 2 * result.stderr):
+        return result
+    # Within two errors a utility may have a corner, past which its slope says nothing of the certainty equivalent.
+    ends = utility.inverse(np.minimum(scaled + np.array([-reach, reach]), utility(1.0)))
+    return replace(result, units=(1.0, max(units[1], float(np.abs(ends - equivalent).max()) / reach)))
 
 
-def one_defect(problem: Problem, tested: Bools | bool = True) -> float:
-    """The most that chance in one defect can move the delivered reliability.
+def one_defect(problem: Problem) -> float:
+    """The most that one defect can move the delivered reliability.
 
     An outcome as rare as one in n is often missing from n episodes, so no error is below this over n.
     """
-    chancy = (problem.removal > 0) & (problem.removal < 1) & tested | problem.hidden
-    return float((problem.profile.box[1] * problem.triggers * chancy * (problem.defects > 0)).max())
+    varies = ((problem.removal > 0) | problem.hidden) & (problem.defects > 0)
+    return float((problem.profile.box[1] * problem.triggers * varies).max())
