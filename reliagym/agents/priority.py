@@ -6,12 +6,17 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from reliagym.model.kinds import is_built_in
 from reliagym.model.policy import Memory, Rule
 from reliagym.model.problem import Problem
+from reliagym.model.reliability import all_miss
 from reliagym.model.state import Stage, State
 from reliagym.support.arrays import TIE, Bools, Floats, Ints
+from reliagym.support.errors import ProblemError
+from reliagym.support.seeding import seeded_globals
 
 _BYTE = 256  # a table's key holds a priority's rank above its lowest byte, and the action in it
+_PROBE_CELLS, _PROBE_ROWS = 2**16, (4, 256)  # of the states in which a user's rule is tried
 
 
 class PriorityRule(Rule):
@@ -20,7 +25,8 @@ class PriorityRule(Rule):
     A module's priority may depend on its own defects and tests, but not on the other modules'. A simulation then
     looks again only at the module just tested, and an exact score compares one short vector for each module, so
     the rule is fast at any size. If the priority also depends on the period or the budget left, write `phase` too.
-    Ties go to the lowest module.
+    A rule that is found to depend on more is asked afresh in every state, which is slower. Ties go to the lowest
+    module.
 
     Attributes:
         release_floor: Set it if `releases` is just `best <= release_floor`; exact scores are then quicker.
@@ -38,6 +44,7 @@ class PriorityRule(Rule):
 
     release_floor: float | None = None
     _last_table: tuple[Hashable, Ints] | None = None
+    _separable = True
 
     @abstractmethod
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
@@ -79,7 +86,10 @@ class PriorityRule(Rule):
     def priorities_of_all(self, state: State) -> Floats:
         """(n, modules): the priority of each module in each row of `state`."""
         rows, modules = np.indices(state.left.shape).reshape(2, -1)
-        return self.priority(state, rows, modules).reshape(state.left.shape)
+        priorities = np.asarray(self.priority(state, rows, modules))
+        if priorities.shape != rows.shape or np.isnan(priorities).any():
+            raise ProblemError(f"priority must give a number, not NaN, for each of its {len(rows):,} rows and modules")
+        return priorities.reshape(state.left.shape)
 
     def act(self, state: State) -> Ints:
         return self._or_release(state, *_Tournament(self._priorities(state), state.period).best())
@@ -92,7 +102,15 @@ class PriorityRule(Rule):
             return modules
         return np.where(self.releases(state, best), len(self.problem.modules), modules)
 
+    def _takes_shortcuts(self, period: int) -> bool:
+        """A user's rule is tried again whenever play begins, since it may have been changed."""
+        if not period and not is_built_in(type(self)):
+            self._last_table, self._separable = None, type(self).act is PriorityRule.act and _is_separable(self)
+        return self._separable
+
     def step(self, state: State, memory: Memory, rng: np.random.Generator) -> tuple[Ints, Memory]:
+        if not self._takes_shortcuts(state.period.max()):
+            return self.act(state), None
         problem, phase = self.problem, self.phase(state.period, state.budget)
         if memory is None or (moved := memory.phase != phase).all():
             memory = _Tournament(self._priorities(state), phase)
@@ -109,7 +127,7 @@ class PriorityRule(Rule):
 
     def table(self, stage: Stage) -> Ints | None:
         problem = self.problem
-        if problem.release is not None and self.release_floor is None:
+        if not self._takes_shortcuts(stage.period) or (problem.release is not None and self.release_floor is None):
             return None
         allowed = problem.allowed(stage.budget)
         phase = self.phase(np.array([stage.period]), np.array([stage.budget]))
@@ -124,6 +142,26 @@ class PriorityRule(Rule):
                 vectors.append(np.array([floor]))
             last = self._last_table = key, _argmax_table(vectors).reshape(problem.defects + 1)
         return last[1]
+
+
+def _is_separable(rule: PriorityRule) -> bool:
+    """Whether priorities stay as they are when other modules change, or the time and the budget within one phase."""
+    problem, rng = rule.problem, np.random.default_rng(0)
+    start = State.initial(problem, n := int(np.clip(_PROBE_CELLS // len(problem.modules), *_PROBE_ROWS)))
+    periods, shape = rng.integers(problem.horizon, size=(2, n)), start.left.shape
+    steps = (problem.first_budget - problem.least_charge) // problem.cost_step
+    budgets = problem.first_budget - problem.cost_step * rng.integers(steps + 1, size=(2, n))
+    tests = rng.multinomial(periods[0], np.full(shape[1], 1 / shape[1]))
+    gone, kept = rng.binomial(start.left, 1 - all_miss(tests, problem.removal)), rng.random(shape) < 0.5
+    alike = rule.phase(periods[0], budgets[0]) == rule.phase(periods[1], budgets[1])
+
+    def priorities(tested: Bools | bool, period: Ints, budget: Ints) -> Floats:
+        history = ((x * tested)[:, : start.tests.shape[1]] for x in (tests, tests * gone))
+        return rule.priorities_of_all(State(start.left - gone * tested, period, budget, *history))[kept]
+
+    with seeded_globals(0):
+        moved = np.where(alike, periods[1], periods[0]), np.where(alike, budgets[1], budgets[0])
+        return np.allclose(priorities(True, periods[0], budgets[0]), priorities(kept, *moved), TIE, 0)
 
 
 def if_affordable(problem: Problem, state: State, priorities: Floats) -> Floats:
