@@ -185,3 +185,9 @@ def test_prices_under_priors_rest_on_the_posterior(rates, monkeypatch):
         np.testing.assert_allclose(
             prices(state, rows, modules, rows % 5)[0], expected[np.arange(24), rows % 5], atol=1e-5
         )
+
+
+def test_it_is_not_behind_the_plan_where_the_finds_say_little():
+    problem = stress_problem("hidden counts", "five scenarios", 3008)
+    ours, planned = (rollout(problem, rg.make_policy(name, problem), 1000, 1).scores for name in ("index", "plan"))
+    assert (planned - ours).mean() < 0.0005

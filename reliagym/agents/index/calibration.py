@@ -39,6 +39,7 @@ _USUAL_FOLLOW = 0.3
 _CONCENTRATED = 3  # upper shares that sum to more let the adversary pick on a few modules, whichever lag
 _BLENDS = (0.0, 0.3, 0.7, 0.9999)  # at 1, a test that costs nothing would have no load
 _DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
+_LOYALTIES = (1.0, 0.3, 0.0)  # the first all but keeps to the plan
 
 # What following the state must gain, as a share, where it has a price.
 _WORTH_FEWER_EPISODES = 3e-4  # among many modules it is slow to simulate
@@ -117,6 +118,11 @@ class _Search:
         if problem.delay_cost:
             self._choose("delay_scale", _DELAY_SCALES)
         self._choose("head_start", tuple(self._spread * x for x in _HEAD_STARTS))
+        if problem.hidden:
+            # Where finds say little, the best split is hard to beat, so leaving it must prove its worth.
+            self.terms = replace(self.terms, loyalty=_LOYALTIES[0])
+            self._best = rollout(problem, self.rule(self.terms), episodes, _SEED)
+            self._choose("loyalty", _LOYALTIES)
 
     def _fit(self) -> None:
         """Try the payoff that fits how the best rule so far leaves the modules."""

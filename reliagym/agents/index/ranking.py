@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reliagym.agents.index.break_even import BreakEven
+from reliagym.agents.plan.policy import Plan
 from reliagym.agents.priority import PriorityRule, if_affordable
 from reliagym.envs.posterior import PosteriorCache
 from reliagym.model.belief import expected_reliability
@@ -32,7 +33,7 @@ _ODDS_STEP = 0.2  # what one such step adds to the log odds of the blend
 
 @dataclass(frozen=True)
 class Terms:
-    """A module's priority is (break-even price − delay + head start) / load."""
+    """A module's priority is (break-even price − delay + head start + loyalty) / load."""
 
     prices: BreakEven
     delay: float  # the delay cost, in reliability
@@ -40,6 +41,7 @@ class Terms:
     head_start: float = 0.0  # the share added for a module whose gains are still rising
     delay_scale: float = 1.0  # corrects the delay cost
     follow: float = 0.0  # the part of the price that `Following` takes from the present worst profile
+    loyalty: float = 0.0  # under priors, the share added for a module that has had fewer tests than `plan` gives it
 
 
 class Ranking(PriorityRule):
@@ -55,6 +57,7 @@ class Ranking(PriorityRule):
         odds = terms.blend / (1 - terms.blend) * np.exp(_ODDS_STEP * np.arange(-_PACES, _PACES + 1))
         self._blends = odds / (1 + odds) if _PURE < terms.blend < 1 - _PURE else np.array([terms.blend])
         self._charged = bool(problem.charges.any())
+        self._planned = Plan(problem).tests if terms.loyalty else None
         if not problem.delay_cost:
             self.release_floor = -1.0
         elif isinstance(problem.utility, Linear) or len(problem.modules) > _FEW:
@@ -79,13 +82,21 @@ class Ranking(PriorityRule):
         return self._rung.take(tests, mode="clip")
 
     def weigh(
-        self, prices: Floats, singles: Floats, period: Ints, budget: Ints, modules: Ints | slice = slice(None)
+        self,
+        prices: Floats,
+        singles: Floats,
+        tests: Ints,
+        period: Ints,
+        budget: Ints,
+        modules: Ints | slice = slice(None),
     ) -> Floats:
-        """Priorities, from the break-even prices and the prices of a single test."""
+        """Priorities, from the break-even prices, the prices of a single test, and `State.tests`."""
         terms = self.terms
         surplus = prices - terms.delay_scale * terms.delay
         if terms.head_start:
             surplus += terms.head_start * np.maximum(np.minimum(surplus, _FADE * (prices - singles)), 0)
+        if self._planned is not None:
+            surplus += terms.loyalty * np.maximum(surplus, 0) * (tests < self._planned[modules])
         if self._charged:
             blend = self._blends[self._pace(period, budget)]
             surplus /= 1 - blend + blend * self._costs[modules]
@@ -93,11 +104,12 @@ class Ranking(PriorityRule):
 
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
         where = state.period[rows], state.budget[rows], modules
-        return self.weigh(*self.terms.prices(state, rows, modules, self.rungs(*where)), *where)
+        tests = state.tests if self._planned is None else state.tests[rows, modules]
+        return self.weigh(*self.terms.prices(state, rows, modules, self.rungs(*where)), tests, *where)
 
     def priorities_of_all(self, state: State) -> Floats:
         where = state.period[:, None], state.budget[:, None]
-        return self.weigh(*self.terms.prices.of_all(state, self.rungs(*where)), *where)
+        return self.weigh(*self.terms.prices.of_all(state, self.rungs(*where)), state.tests, *where)
 
     def releases(self, state: State, best: Floats) -> Bools:
         if self.release_floor is not None:
@@ -141,7 +153,7 @@ class Following(Rule):
 
         def priorities(shares: Floats) -> Floats:
             prices, singles = (fixed + shares * rate for fixed, rate in zip(own, per_share, strict=True))
-            return if_affordable(self.problem, state, ranking.weigh(prices, singles, *where))
+            return if_affordable(self.problem, state, ranking.weigh(prices, singles, state.tests, *where))
 
         return priorities
 
