@@ -64,7 +64,4 @@ class MinDefects(PriorityRule):
     """The module where a test removes the most defects on average. It releases once none can be removed."""
 
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
-        problem = self.problem
-        if problem.hidden:
-            return posterior_mean(problem, state, rows, modules, lambda left, rate, _: left * rate)
-        return problem.removal[modules] * state.left[rows, modules]
+        return posterior_mean(self.problem, state, rows, modules, lambda left, rate, _: left * rate)

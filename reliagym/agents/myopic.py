@@ -73,12 +73,7 @@ class FirstOrder(PriorityRule):
     """The largest expected gain under the nominal profile: exact if that is known and the utility linear."""
 
     def priority(self, state: State, rows: Ints, modules: Ints) -> Floats:
-        problem = self.problem
-        if problem.hidden:
-            gains = posterior_mean(problem, state, rows, modules, _gain)
-        else:
-            gains = _gain(state.left[rows, modules], problem.removal[modules], problem.triggers[modules])
-        return problem.profile.nominal[modules] * gains
+        return self.problem.profile.nominal[modules] * posterior_mean(self.problem, state, rows, modules, _gain)
 
     def releases(self, state: State, best: Floats) -> Bools:
         problem = self.problem

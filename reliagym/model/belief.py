@@ -21,7 +21,7 @@ from reliagym.model.reliability import module_reliability
 from reliagym.model.state import State
 from reliagym.support.arrays import Floats, Ints, draw, log, log_sum_exp
 
-OfTruth = Callable[[Ints, Floats, Floats], Floats]  # of the defects left, the detection rate and the trigger
+OfTruth = Callable[[Ints, Floats, Floats], Floats]  # of the defects left, the rate and the trigger
 
 _CELLS = 2**20  # posterior weights held at a time
 
@@ -88,7 +88,12 @@ def beliefs(problem: Problem) -> list[Belief]:
 
 
 def posterior_mean(problem: Problem, state: State, rows: Ints, modules: Ints, function: OfTruth) -> Floats:
-    """`Belief.expect` for each pair of a row of the batch and a module. Equal histories are computed once."""
+    """The mean of `function` for each pair of a row of the batch and a module. Equal histories are computed once.
+
+    Its rate is the chance that a test removes a defect. With nothing hidden, it is just asked about the truth.
+    """
+    if not problem.hidden:
+        return function(state.left[rows, modules], problem.removal[modules], problem.triggers[modules])
     found = problem.defects[modules] - state.left[rows, modules]
     tests = state.tests[rows, modules]
     exposure = state.exposure[rows, modules] if problem.hidden_rates else tests * found

@@ -173,9 +173,9 @@ def _tabulate(layout: Layout, count: int, aversion: float, layers: Layers) -> Pe
         means[:, columns] = stopping.expect(kernel, block[..., following], aversion)[used].T
     first, tabled = np.zeros(len(layout.sizes)), np.flatnonzero(layout.tabled)
     first[tabled] = values[0, (layout.rows[layout.first_arms] + layout.sizes - 1)[tabled]]
-    for i in tabled if problem.hidden else ():
-        own, counts, logs = layout.truths[i]
-        first[i] = stopping.expect_in_logs(logs[None], values[0, layout.rows[own] + counts, None], aversion).item()
+    for i, (own, counts, logs) in enumerate(layout.truths):
+        if layout.tabled[i]:
+            first[i] = stopping.expect_in_logs(logs[None], values[0, layout.rows[own] + counts, None], aversion).item()
     return Penalty(aversion, values, means, first, np.zeros((len(first), 3), np.int64), np.empty((0, 3)))
 
 
