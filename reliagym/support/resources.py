@@ -78,6 +78,6 @@ def _count(field: str, value: object) -> int:
 
 def _size(field: str, value: object) -> int:
     match = re.fullmatch(r"([0-9]{1,20}(?:\.[0-9]*)?)\s*((?:[kmgt]i?)?)b?", str(value).strip().lower())
-    if not match:
+    if not match or 0 < float(match[1]) * _UNITS[match[2]] < 1:  # rounded to 0, that would mean the default
         raise ProblemError(f"{field} must be a size such as 4GB or 512MiB, not {show(value)}")
     return int(float(match[1]) * _UNITS[match[2]])

@@ -21,7 +21,7 @@ def seeded_globals(seed: int) -> Iterator[None]:
     random.seed(seed)
     np.random.seed(seed % 2**32)
     if tensor is not None:
-        sys.modules["torch"].default_generator.manual_seed(seed)
+        sys.modules["torch"].default_generator.manual_seed(seed % 2**64)
     try:
         yield
     finally:

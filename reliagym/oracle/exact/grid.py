@@ -19,6 +19,7 @@ from reliagym.model.reliability import module_reliability
 from reliagym.model.state import Stage, State, first_stage
 from reliagym.oracle.caching import has_own_code
 from reliagym.oracle.exact.scale import scale_for
+from reliagym.support import caller
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import ProblemError, TooLargeError, option
 from reliagym.support.resources import bytes_text, memory_limit, thread_count
@@ -38,13 +39,12 @@ _BAND = 9  # standard deviations, beyond which a binomial's tail is negligible
 _LOGARITHMIC_AXIS = 350  # the multiply-adds that take as long as one state and axis of a compiled step in logarithms
 _SQUARES = 6  # arrays of a matrix's size for each module: itself, and its trimmed, padded and windowed copies
 _THREAD_BUFFERS = 12  # blocks that a thread holds for its tiles, or for tabulating
-_ADVICE = "Use rg.bound and the index policy instead"
 
 
 class Grid:
     def __init__(self, problem: Problem, root: Stage | None = None) -> None:
         if problem.hidden_rates:
-            raise ProblemError(f"a prior on detection is not supported by the exact oracle. {_ADVICE}")
+            raise ProblemError(f"a prior on detection is not supported by the exact oracle. {_way_out()}")
         self.problem, self.root = problem, root or first_stage(problem)
         self.scale = scale_for(problem.utility)
         self.shape: tuple[int, ...] = tuple((problem.defects + 1).tolist())
@@ -56,9 +56,9 @@ class Grid:
         digits = float(np.log10(self.shape).sum())
         if digits > _MOST_DIGITS:
             limit = bytes_text(memory_limit())
-            raise TooLargeError(f"about 10^{digits:.0f} states do not fit the memory limit of {limit}. {_ADVICE}")
+            raise TooLargeError(f"about 10^{digits:.0f} states do not fit the memory limit of {limit}. {_way_out()}")
         if len(self.shape) > MOST_AXES:
-            raise TooLargeError(f"the oracle takes up to {MOST_AXES} modules, not {len(self.shape):,}. {_ADVICE}")
+            raise TooLargeError(f"the oracle takes up to {MOST_AXES} modules, not {len(self.shape):,}. {_way_out()}")
         self.size = math.prod(self.shape)
 
     def window(self, lows: Ints) -> "Grid":
@@ -115,7 +115,7 @@ class Grid:
             if (moves := moves + len(going) * len(modules)) > _MOST_MOVES:
                 raise TooLargeError(
                     f"the tests can be split or the budget spent in over {_MOST_MOVES // len(modules):,} "
-                    f"ways, each with {self.size:,} states, which is past the oracle's limit. {_ADVICE}"
+                    f"ways, each with {self.size:,} states, which is past the oracle's limit. {_way_out()}"
                 )
             layers.append(sorted({self.after(stage, i) for stage in going for i in modules}))
         return layers
@@ -186,7 +186,7 @@ class Grid:
         if (need := self.need(layers) + held) > (limit := memory_limit()):
             raise TooLargeError(
                 f"{self.size * self.width:,} states need {bytes_text(need)}, over the memory limit of "
-                f"{bytes_text(limit)} (set by {limit_setting()}). {_ADVICE}"
+                f"{bytes_text(limit)} (set by {limit_setting()}). {_way_out()}"
             )
         return limit - need
 
@@ -299,6 +299,12 @@ class Grid:
     def states(self, stage: Stage, cells: Ints) -> State:
         """The states at these places of the flattened table."""
         return State.at(self.problem, stage, np.stack(np.unravel_index(cells, self.shape), axis=1))
+
+
+def _way_out() -> str:
+    if caller.command():
+        return "Use reliagym compare --policy index instead, which scores against a bound"
+    return "Use rg.bound and the index policy instead"
 
 
 def limit_setting() -> str:
