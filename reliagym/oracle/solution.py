@@ -109,6 +109,14 @@ class Solution:
         """
         return _plain(self._grid.scale.value(self._scaled_value_at(*self._locate(defects, period, budget, tests))))
 
+    @overload
+    def certainty_equivalent_at(  # type: ignore[overload-overlap]
+        self, defects: Sequence[int], period: int, *, budget: int | None = ..., tests: Tests = ...
+    ) -> float: ...
+    @overload
+    def certainty_equivalent_at(
+        self, defects: ArrayLike, period: int, *, budget: int | None = ..., tests: Tests = ...
+    ) -> Floats: ...
     def certainty_equivalent_at(
         self, defects: ArrayLike, period: int, *, budget: int | None = None, tests: Tests = None
     ) -> float | Floats:

@@ -13,13 +13,13 @@ def conclusion(comparison: Comparison) -> str:
     scores = {name: score for name, score in comparison.items() if score.reliable}
     sentences = [_leaders(scores)] if scores else []
     if worse := [name for name, score in scores.items() if _below_random(score)]:
-        sentences.append(f"Testing at random would do better than {listed(worse)}")
+        sentences.append(f"Testing at random would do better than {joined_by_and(worse)}")
     if unranked := [name for name in comparison if name not in scores]:
-        sentences.append(f"The simulation is too small to rank {listed(unranked)}")
+        sentences.append(f"The simulation is too small to rank {joined_by_and(unranked)}")
     return ". ".join(sentences) + "."
 
 
-def listed(names: Sequence[str]) -> str:
+def joined_by_and(names: Sequence[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
@@ -31,7 +31,7 @@ def _leaders(scores: dict[str, Score]) -> str:
         return f"{leaders[0]} {_verdict(best)}"
     field = "Apart from the optimal policy, " * (len(rivals) < len(scores))
     rank = "does best. It" if len(leaders) == 1 else "do best, and cannot be told apart. The top score"
-    return f"{field}{listed(leaders)} {rank} {_verdict(best)}"
+    return f"{field}{joined_by_and(leaders)} {rank} {_verdict(best)}"
 
 
 def _beats(score: Score, other: Score) -> bool:

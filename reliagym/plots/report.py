@@ -14,11 +14,11 @@ from reliagym.model.problem import Problem
 from reliagym.model.profiles import Scenarios
 from reliagym.model.utilities import Exponential
 from reliagym.plots.canvas import library
-from reliagym.plots.conclusion import conclusion, listed
+from reliagym.plots.conclusion import conclusion, joined_by_and
 from reliagym.plots.curves import Curves
 from reliagym.plots.gallery import pictures
 from reliagym.plots.outcomes import policy_names
-from reliagym.scoring.comparison import Comparison
+from reliagym.scoring.comparison import Comparison, columns_of, headline_of
 from reliagym.support.notebook import escaped
 from reliagym.support.output import StrPath, check_writable, write_text
 
@@ -91,7 +91,7 @@ def _name(comparison: Comparison) -> str:
     names = comparison.problem.names
     if comparison.title:
         return os.path.basename(comparison.title)
-    return listed(names) if len(names) <= _FEW_NAMES else f"{len(names):,} modules"
+    return joined_by_and(names) if len(names) <= _FEW_NAMES else f"{len(names):,} modules"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -115,9 +115,9 @@ def _scores(comparison: Comparison) -> str:
         notes.insert(0, "Each policy is scored under its worst profile fixed before testing begins.")
     return "\n".join(
         [
-            f"<p>{escaped(comparison._headline())}</p>",
+            f"<p>{escaped(headline_of(comparison))}</p>",
             _table(comparison.header(), comparison.rows()),
-            f'<div class="aside">{_definitions(comparison._columns())}</div>',
+            f'<div class="aside">{_definitions(columns_of(comparison))}</div>',
             *(f"<p>{escaped(note)}</p>" for note in notes),
         ]
     )

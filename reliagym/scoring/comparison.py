@@ -127,30 +127,14 @@ class Comparison(Mapping[str, Score]):
     def _shows_equivalent(self) -> bool:
         return not (isinstance(self.problem.utility, Linear) or self._in_value)
 
-    def _columns(self) -> dict[str, str]:
-        """The headings of the figures shown, and what they mean."""
-        linear, top = isinstance(self.problem.utility, Linear), "optimum" if self.optimum.kind == "exact" else "bound"
-        returned = "reliability delivered" if linear else "utility of the reliability delivered"
-        columns = {"value": f"the expected {returned}" + ", less delay costs" * bool(self.problem.delay_cost)}
-        if self._shows_equivalent:
-            columns["CE"] = "the certainty equivalent, a sure reliability that is worth as much"
-        columns["regret"] = f"the {'CE' if self._shows_equivalent else 'value'} lost against the {top}"
-        columns["normalized"] = f"0 for random testing and 1 for the {top}"
-        if not linear or self.problem.delay_cost:
-            columns["mean"] = "the mean reliability"
-        columns["sd"] = "the standard deviation of the reliability"
-        if self.problem.may_end_early:
-            columns |= {"tests": "the expected number run", "spend": "their expected cost"}
-        return columns
-
     @property
     def legend(self) -> str:
         """What the columns mean."""
-        return "; ".join(f"{column}: {meaning}" for column, meaning in self._columns().items()) + "."
+        return "; ".join(f"{column}: {meaning}" for column, meaning in columns_of(self).items()) + "."
 
     def header(self) -> list[str]:
         """The headings of the printed table."""
-        return ["policy", "figures", *self._columns()]
+        return ["policy", "figures", *columns_of(self)]
 
     def rows(self) -> list[list[str]]:
         """The cells of the printed table, rounded for reading."""
@@ -168,7 +152,7 @@ class Comparison(Mapping[str, Score]):
             }
             cells |= {} if score.reliable else dict.fromkeys(["CE", "regret", "normalized"], "-")
             kind = "exact" if score.exact else "estimated" if score.reliable else "unreliable"
-            rows.append([name, kind, *(cells[column] for column in self._columns())])
+            rows.append([name, kind, *(cells[column] for column in columns_of(self))])
         return rows
 
     def to_dict(self) -> dict[str, Any]:
@@ -186,25 +170,42 @@ class Comparison(Mapping[str, Score]):
         rows = [{"name": name} | score.to_dict() for name, score in self.items()]
         write_csv(path, [key for key in rows[0] if key not in ("tests_by_module", "notes")], rows)
 
-    def _headline(self) -> str:
-        best = self.optimum
-        method = "" if best.method == "solved" else f" ({best.method})"
-        title = "Optimum (exact)" if best.kind == "exact" else f"Upper bound on the optimum{method}"
-        equivalent = f", CE {_with_error(best.certainty_equivalent, best.certainty_equivalent_stderr)}"
-        return (
-            f"{title}: value {_with_error(best.value, best.stderr, best.value)}" + equivalent * self._shows_equivalent
-        )
-
     def __repr__(self) -> str:
-        width = max(map(len, columns := self._columns()))
+        width = max(map(len, columns := columns_of(self)))
         legend = "\n".join(f"{column:{width}}  {meaning}" for column, meaning in columns.items())
-        parts = [self._headline(), table_text(self.header(), self.rows(), 2), legend]
+        parts = [headline_of(self), table_text(self.header(), self.rows(), 2), legend]
         return "\n\n".join(filter(None, [*parts, "\n".join(map(printable, self.notes))]))
 
     def _repr_html_(self) -> str:
         below = "".join(f"<p><small>{escaped(text)}</small></p>" for text in (self.legend, *self.notes))
         table = table_html(self.header(), self.rows(), 2)
-        return without_mathematics(f"<p>{escaped(self._headline())}</p>{table}{below}")
+        return without_mathematics(f"<p>{escaped(headline_of(self))}</p>{table}{below}")
+
+
+def columns_of(table: Comparison) -> dict[str, str]:
+    """The headings of the figures shown, and what they mean."""
+    linear, top = isinstance(table.problem.utility, Linear), "optimum" if table.optimum.kind == "exact" else "bound"
+    returned = "reliability delivered" if linear else "utility of the reliability delivered"
+    columns = {"value": f"the expected {returned}" + ", less delay costs" * bool(table.problem.delay_cost)}
+    if table._shows_equivalent:
+        columns["CE"] = "the certainty equivalent, a sure reliability that is worth as much"
+    columns["regret"] = f"the {'CE' if table._shows_equivalent else 'value'} lost against the {top}"
+    columns["normalized"] = f"0 for random testing and 1 for the {top}"
+    if not linear or table.problem.delay_cost:
+        columns["mean"] = "the mean reliability"
+    columns["sd"] = "the standard deviation of the reliability"
+    if table.problem.may_end_early:
+        columns |= {"tests": "the expected number run", "spend": "their expected cost"}
+    return columns
+
+
+def headline_of(table: Comparison) -> str:
+    """What the scores are measured against."""
+    best = table.optimum
+    method = "" if best.method == "solved" else f" ({best.method})"
+    title = "Optimum (exact)" if best.kind == "exact" else f"Upper bound on the optimum{method}"
+    equivalent = f", CE {_with_error(best.certainty_equivalent, best.certainty_equivalent_stderr)}"
+    return f"{title}: value {_with_error(best.value, best.stderr, best.value)}" + equivalent * table._shows_equivalent
 
 
 def _with_error(figure: float, error: float, size: float = 1.0) -> str:
