@@ -4,8 +4,9 @@ What a module's k-th test finds in an episode depends on nothing else, so all po
 meet the same defects and the same finds: common random numbers.
 """
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Sample(ListedOutcome):
     played: Played
     replay: Replay | None  # None where the episodes were played elsewhere
     seed: int
+    without_finds: Callable[[], Played] | None = None  # one episode in which tests remove only what they surely do
 
     @classmethod
     def of(cls, played: Played, replay: Replay | None = None, seed: int = 0) -> "Sample":
@@ -74,7 +76,13 @@ def simulate(
         with progress(label, episodes * (problem.horizon - layout.start.period[0])) as advance:
             return play(policy, Paths(layout, episodes, seed, tilt), informed, advance)
 
-    return Sample.of(run(), run, seed)
+    def without_finds() -> Played:
+        barren = copy.copy(layout)
+        barren.rates = np.floor(problem.removal)
+        return play(policy, Paths(barren, 1, seed), informed)
+
+    sample = Sample.of(run(), run, seed)
+    return sample if problem.hidden or sample.played.draws else replace(sample, without_finds=without_finds)
 
 
 def recorded(problem: Problem, defects: Ints, rate: Floats, actions: Ints, left: Ints) -> Sample:

@@ -255,7 +255,9 @@ class _Estimator:
         hidden = math.hypot(_for_skewness(quiet), max(leap, self.unseen.of_a_defect(mean, each.shift)) / self.n)
         tilted_enough = good.aversion == self.aversion or self._near_the_worst(delivered)
         reliable = _well_spread(losses) and tilted_enough and leap <= _MOST_UNSEEN * quiet.sum()
-        return _Candidate(mean_of(self.problem, returns, hidden), reliable)
+        mean = mean_of(self.problem, returns, hidden)
+        reliable = reliable and not self.unseen.without_finds_matters(mean, self.aversion, delivered.min())
+        return _Candidate(mean, reliable)
 
 
 def _well_spread(losses: Floats) -> bool:

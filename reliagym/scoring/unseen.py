@@ -6,11 +6,11 @@ its effect over n. Effects here are in the units of `Returns.terms`, whose `shif
 
 import numpy as np
 
-from reliagym.model.reliability import module_reliability
+from reliagym.model.reliability import log_miss, module_reliability
 from reliagym.oracle.bounds.estimates import Mean, one_defect
 from reliagym.oracle.exact.scale import LARGEST_EXPONENT, LossScale
 from reliagym.scoring.simulation import Sample
-from reliagym.support.arrays import Floats
+from reliagym.support.arrays import Floats, log
 
 _GRID = np.linspace(0, 1, 4097)  # where a utility's steepest rise is sought
 _TAIL = np.arange(0.125, 12, 0.25)  # distances beyond a sample's extreme, in units of their mean
@@ -61,6 +61,19 @@ class Unseen:
         rooms = np.array([worst - played.reliabilities.min(axis=0), 1 - played.reliabilities.max(axis=0)])
         moves = rooms * problem.profile.box[1] * leaping
         return np.array([moves.min(), moves.max()])
+
+    def without_finds_matters(self, mean: Mean, aversion: float, lowest: float) -> bool:
+        """Whether an episode with no finds ends below `lowest`, and alone would move the score by over its error.
+
+        A policy may then stay with one module for good. No tilt of the finds leads there, but its chance is known.
+        """
+        if self.sample.without_finds is None:
+            return False
+        problem, played = self.problem, self.sample.without_finds()
+        log_chances = np.where(problem.removal < 1, played.layout.start.left[0] * log_miss(problem.removal), 0.0)
+        delivered = float(problem.profile.reliability(played.reliabilities)[0])
+        log_share = played.tests[0] @ log_chances + aversion * (mean.certainty_equivalent - delivered)  # of the loss
+        return bool(delivered < lowest and log_share > log(aversion * mean.certainty_equivalent_stderr))
 
     def _terms(self, r: Floats, shift: float) -> Floats:
         scale, r = self.sample.scale, np.clip(r, self._least, 1.0)

@@ -85,3 +85,10 @@ def test_a_slope_that_is_steep_only_at_nothing_does_not_swell_the_error():
     problem = rg.load_problem(problem, release={"delay_cost": 0.1})  # which takes the value below that of nothing
     sample = simulate(problem, rg.make_policy("random", problem), 1000)
     assert estimate(sample).stderr <= sample.returns().std(ddof=1) / np.sqrt(1000)
+
+
+def test_a_run_of_tests_that_find_nothing_is_not_overlooked_where_it_decides_the_score():
+    problem = rg.Problem(8, modules([12, 4, 12], [0.05, 1, 0.34]), [0, 0.53, 0.47], exponential(0.002))
+    assert rg.evaluate(problem, "min-defects").certainty_equivalent < 0.1  # it may never turn to the second module
+    assert not estimate(simulate(problem, rg.make_policy("min-defects", problem), 2000)).reliable
+    assert estimate(simulate(problem, rg.make_policy("plan", problem), 2000)).reliable
