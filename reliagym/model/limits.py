@@ -1,4 +1,4 @@
-"""The largest inputs accepted. docs/problems.md lists them for users."""
+"""The largest inputs accepted. docs/problems.md lists the main ones."""
 
 MODULES = 100_000
 

@@ -76,9 +76,9 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ProblemError:
     """The error for a misspelt name, with the nearest right one."""
     names = list(known)
     near = difflib.get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.5)
-    hint = f"did you mean {near[0]!r}? " if near else ""
+    hint = f": did you mean {near[0]!r}?" if near else ""
     choices = ", ".join(names[:30]) + (", …" if len(names) > 30 else "")
-    return ProblemError(f"unknown {what} {show(name)}: {hint}(choose from {choices})")
+    return ProblemError(f"unknown {what} {show(name)}{hint} (choose from {choices})")
 
 
 def option(name: str, value: object = None) -> str:
