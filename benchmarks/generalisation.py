@@ -21,7 +21,8 @@ AGENTS = {
     # The library's own network, with the same budget, and the settings that suit PPO on one problem.
     "perceptron": (
         rg.Family(),
-        {"policy": "MlpPolicy", "initial_learning_rate": 3e-3, "gae_lambda": 0.8, "vf_coef": 0.5},
+        {"policy": "MlpPolicy", "initial_learning_rate": 3e-3, "initial_ent_coef": 0.03}
+        | {"gae_lambda": 0.8, "vf_coef": 0.5},
     ),
 }
 # By name: the test problems, how many of them, and the agent.

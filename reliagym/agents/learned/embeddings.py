@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from reliagym.agents.external.probing import Foreign
-from reliagym.agents.learned.deep_sets import DeepSet, module_features
+from reliagym.agents.learned.deep_sets import DeepSet, Modules
 from reliagym.model.policy import Lottery, Rule
 from reliagym.model.problem import Problem
 from reliagym.model.state import State
@@ -34,12 +34,12 @@ class _Embedded(Foreign):
         self._first, self._table = np.cumsum(counts) - counts, None
         if counts.sum() <= _MOST_TABULATED:
             module = np.repeat(np.arange(len(counts)), counts)
-            self._table = self._embed(np.arange(len(module)) - self._first[module], module)
+            modules = self._modules(np.arange(len(module)) - self._first[module], module)
+            self._table = self._network.embed(modules.features())
 
-    def _embed(self, left: Ints, module: Ints) -> Tensor:
-        rate, lower, upper = self._columns[:, np.broadcast_to(module, left.shape).copy()]
-        size = torch.tensor(len(self.problem.modules))
-        return self._network.embed(module_features(torch.tensor(left, dtype=torch.float32), rate, lower, upper, size))
+    def _modules(self, left: Ints, module: Ints | slice) -> Modules:
+        defects, rate, lower, upper = torch.broadcast_tensors(torch.tensor(left).float(), *self._columns[:, module])
+        return Modules(defects, rate, lower, upper, torch.full_like(defects[..., :1], len(self.problem.modules)))
 
     def _scores(self, state: State) -> Iterator[Tensor]:
         """For one part of the batch after another, the scores of the modules; −∞ for one that is too dear."""
@@ -50,11 +50,12 @@ class _Embedded(Foreign):
         periods, rows = torch.tensor(tests[:, None], dtype=torch.float32), max(1, _CELLS // m)
         for first in range(0, len(state), rows):
             part = slice(first, first + rows)
+            modules = self._modules(state.left[part], slice(None))
             if self._table is None:
-                embeddings = self._embed(state.left[part], np.arange(m))
+                own = self._network.embed(modules.features())
             else:
-                embeddings = torch.embedding(self._table, torch.from_numpy(state.left[part] + self._first))
-            scores = self._network.judge(embeddings, torch.full_like(periods[part], m), periods[part])[0]
+                own = torch.embedding(self._table, torch.from_numpy(state.left[part] + self._first))
+            scores = self._network.judge(own, modules, periods[part], None)[0]
             if problem.charges.any():
                 dear = problem.charges > np.maximum(state.budget[part, None], problem.least_charge)
                 scores = scores.masked_fill(torch.from_numpy(dear), -torch.inf)

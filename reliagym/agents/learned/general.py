@@ -149,6 +149,7 @@ def _differences(problem: Problem, family: Family) -> Iterator[str]:
         "takes each unknown detection rate to be its prior's mean": problem.hidden_rates,
         "takes a use to meet a defect as often as a test removes one": (problem.triggers != problem.removal).any(),
         "was trained with usage known exactly": not problem.profile.known and not family.uncertainty,
+        "guards against a doubt about the usage that this one lacks": problem.profile.known and family.uncertainty,
         "sees only the range of each usage share": not (problem.profile.known or _has_ranges(problem)),
         "was trained for another utility": problem.utility != family.utility,
     }

@@ -17,7 +17,7 @@ UNCHANGED_SINCE = "0.1.0"
 _FEW = 12  # modules. With more, a perceptron over all of them learns mostly noise, and is left out.
 _STEPS_PER_MODULE = {"ppo": 500_000, "dqn": 200_000, "a2c": 300_000}
 _MOST_STEPS = {"ppo": 3_000_000, "dqn": 1_500_000, "a2c": 3_000_000}
-_FAMILY_STEPS = {"ppo": 8_000_000, "dqn": 2_000_000, "a2c": 5_000_000}
+_FAMILY_STEPS = {"ppo": 6_000_000, "dqn": 2_000_000, "a2c": 5_000_000}
 _FAMILY_SLOTS = 8  # a step of a wider family costs more in proportion, so it gets fewer
 
 _ROLLOUT = {"ppo": 16_384, "a2c": 2048}  # steps between updates, where the horizon allows
@@ -40,15 +40,14 @@ def default_steps(problem: ProblemLike | Family | None, algorithm: str = "ppo") 
 
 def network(task: Problem | Family) -> dict[str, Any]:
     """The `policy_kwargs` of the policies in networks.py or, for a family, in deep_sets.py."""
-    adam = {"fused": True, "eps": 1e-8}
     if isinstance(task, Family):
         ranges = {name: value for name, value in vars(task).items() if name != "utility"}
-        return {"ranges": ranges, "net_arch": [32, 32], "optimizer_kwargs": adam | {"betas": (0.9, 0.99)}}
+        return {"ranges": ranges, "net_arch": [32, 32]}
     m = len(task.modules)
     return {
         "layout": (m, 1 + task.hidden + task.hidden_rates, min(1.0, _TYPICAL_TESTS / task.horizon)),
         "net_arch": [64, 64] if m <= _FEW else [],
-        "optimizer_kwargs": adam,
+        "optimizer_kwargs": {"fused": True, "eps": 1e-8},
     }
 
 
@@ -60,7 +59,7 @@ def tuned(task: Problem | Family, algorithm: str, steps: int, chosen: dict[str, 
         else _for_problem(task, algorithm, steps, chosen)
     )
     defaults = {"reward": "shaped", "gamma": 1.0, "device": "cpu"} | own
-    replaced = {f"initial_{name}" for name in chosen}
+    replaced = {other for name in chosen for other in (f"initial_{name}", name.removeprefix("initial_"))}
     return {name: value for name, value in defaults.items() if name not in replaced} | chosen
 
 
@@ -79,10 +78,10 @@ def _for_problem(problem: Problem, algorithm: str, steps: int, chosen: dict[str,
 def _for_family(algorithm: str, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:
     if algorithm == "dqn":
         return {"initial_learning_rate": 3e-3} | _dqn(steps, chosen)
-    # Episodes end at different steps, so short rollouts show every period. The value is learned well, so a small λ,
-    # which trusts it, takes much noise out of the advantages. Its errors are small numbers, and need a large weight.
+    # Episodes end at different steps, so short rollouts show every period. The value's errors are small numbers, and
+    # need a large weight. With a larger bonus for entropy, agents begin the wrong module more often.
     sizes = _on_policy(algorithm, _FAMILY_PERIODS, _FAMILY_ROLLOUT[algorithm], steps, chosen)
-    return sizes | {"initial_learning_rate": 1e-2, "gae_lambda": 0.4, "initial_ent_coef": 0.03, "vf_coef": 100.0}
+    return sizes | {"initial_learning_rate": 4e-3, "gae_lambda": 0.7, "ent_coef": 0.005, "vf_coef": 100.0}
 
 
 def _on_policy(algorithm: str, periods: int, rollout: int, steps: int, chosen: dict[str, Any]) -> dict[str, Any]:

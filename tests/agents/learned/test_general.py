@@ -20,7 +20,7 @@ PROBLEM = rg.random_problem(3, 1, horizon=7, defects=(1, 6), detection=(0.2, 0.6
 
 @pytest.fixture(scope="module")
 def agent():
-    return rg.train(FAMILY, steps=40_000, num_envs=128, n_steps=8)
+    return rg.train(FAMILY, steps=40_000, num_envs=128, n_steps=8, batch_size=256)
 
 
 def played(problem, act, episodes=400):
@@ -75,6 +75,11 @@ def test_the_network_treats_modules_alike(agent):
 
 def test_within_its_family_there_is_no_note(agent):
     assert rg.evaluate(PROBLEM, agent).notes == ()
+
+
+def test_known_usage_is_noted_for_an_agent_that_only_met_ranges():
+    cautious = rg.train(rg.Family(**FAMILY.to_dict() | {"uncertainty": 0.3}), steps=64)
+    assert "guards against a doubt" in rg.evaluate(PROBLEM, cautious).notes[0]
 
 
 @pytest.mark.parametrize(

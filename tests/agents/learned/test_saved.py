@@ -72,6 +72,12 @@ def test_the_stored_sample_for_a_family_opens():
     assert rg.evaluate(family.test(1)[0], sample).value == pytest.approx(0.36949848)
 
 
+def test_the_stored_sample_of_the_network_for_any_size_acts_as_it_did():
+    with pytest.warns(rg.InputNote, match="outside the ranges"):
+        score = rg.evaluate("base", SAMPLE.with_name("agent-v1-deep-set.zip"), deterministic=False)
+    assert score.value == pytest.approx(0.720151, abs=1e-5)
+
+
 @pytest.mark.parametrize("kind", [PPO, A2C, DQN, MaskablePPO, RecurrentPPO, TRPO, QRDQN, ARS])
 def test_any_algorithms_zip_loads(kind, path):
     model = kind("MlpLstmPolicy" if kind is RecurrentPPO else "MlpPolicy", gym.make("SoftwareTesting-v0"), seed=0)
