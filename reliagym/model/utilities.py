@@ -177,30 +177,27 @@ class Custom(Utility):
     function: Callable[[Any], Any]
 
     def __post_init__(self) -> None:
-        _check(self, show(self.function))
+        """Every bound and every certainty equivalent counts on a utility that never falls."""
+        try:
+            hash(self.function)
+            with np.errstate(all="ignore"):
+                values = self(_SAMPLES)
+        except (TypeError, ValueError, ArithmeticError) as error:
+            remedy = ". A dataclass must be frozen" * ("unhashable" in str(error))
+            raise ProblemError(f"utility {show(self.function)} cannot be used on [0, 1]: {error}{remedy}") from error
+        if not np.isfinite(values).all() or np.diff(values).min() < 0 or values[0] == values[-1]:
+            raise ProblemError(f"utility {show(self.function)} must be finite and increasing on [0, 1]")
 
     @cached_property
-    def _takes_arrays(self) -> bool:
+    def takes_arrays(self) -> bool:
         try:
             return np.shape(self.function(np.full((2, 2), 0.5))) == (2, 2)
         except (TypeError, ValueError):
             return False
 
     def __call__(self, r: Numbers) -> Numbers:
-        function = self.function if self._takes_arrays else np.vectorize(self.function, otypes=[float])
+        function = self.function if self.takes_arrays else np.vectorize(self.function, otypes=[float])
         return cast(Numbers, np.asarray(function(np.clip(r, 0.0, 1.0)), dtype=float)[()])
-
-
-def _check(utility: Utility, name: str, remedy: str = "") -> None:
-    """Every bound and every certainty equivalent counts on a utility that never falls."""
-    try:
-        hash(utility)
-        with np.errstate(all="ignore"):
-            values = np.reshape(utility(_SAMPLES.copy()), _SAMPLES.shape)
-    except (TypeError, ValueError, ArithmeticError) as error:
-        raise ProblemError(f"utility {name} cannot be used on [0, 1]: {error}{remedy}") from error
-    if not np.isfinite(values).all() or np.diff(values).min() < 0 or values[0] == values[-1]:
-        raise ProblemError(f"utility {name} must be finite and increasing on [0, 1]")
 
 
 KINDS: dict[str, type[Utility]] = {kind.kind: kind for kind in (Linear, Quadratic, Exponential)}
@@ -237,9 +234,9 @@ def register_utility(cls: type[U]) -> type[U]:
 def parse_utility(value: object) -> Utility:
     if not callable(value):
         value = kinds.from_table("utility", {"kind": value} if isinstance(value, str) else value, KINDS)
+    if isinstance(value, Utility) and kinds.is_built_in(type(value)):
+        return value
+    checked = Custom(value)
     # A subclass that replaces one of our formulas would inherit an inverse and shortcuts that no longer hold.
-    if not isinstance(value, Utility) or (isinstance(value, _Formula) and type(value).__call__ not in _FORMULAS):
-        return Custom(value)
-    if not kinds.is_built_in(type(value)):
-        _check(value, type(value).__name__, ". A subclass of Utility must take arrays, and be frozen if a dataclass")
-    return value
+    replaces = isinstance(value, _Formula) and type(value).__call__ not in _FORMULAS
+    return value if isinstance(value, Utility) and checked.takes_arrays and not replaces else checked

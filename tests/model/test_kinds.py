@@ -96,14 +96,14 @@ def test_a_subclass_that_keeps_the_exponential_formula_keeps_its_digits():
     assert own.certainty_equivalent == usual.certainty_equivalent
 
 
-@pytest.mark.parametrize(("formula", "cause"), [(lambda r: -((r - 0.5) ** 2), "increasing"), (math.sqrt, "arrays")])
-def test_a_subclass_of_utility_is_checked_as_a_function_is(formula, cause):
-    class Own(rg.Utility):
-        def __call__(self, r):
-            return formula(r)
+def test_a_subclass_of_utility_is_taken_as_a_function_is():
+    def own(formula):
+        return type("Own", (rg.Utility,), {"__call__": lambda self, r: formula(r)})()
 
-    with pytest.raises(rg.ProblemError, match=cause):
-        rg.load_problem(utility=Own())
+    with pytest.raises(rg.ProblemError, match="increasing"):
+        rg.load_problem(utility=own(lambda r: -((r - 0.5) ** 2)))
+    one_at_a_time, arrays = (rg.load_problem(utility=utility) for utility in (own(math.sqrt), np.sqrt))
+    assert rg.solve(one_at_a_time).value == rg.solve(arrays).value
 
 
 @pytest.mark.parametrize(
