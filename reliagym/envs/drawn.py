@@ -21,7 +21,7 @@ from reliagym.model.state import State
 from reliagym.model.utilities import Exponential
 from reliagym.support.arrays import Bools, Floats, Ints
 
-_STOCK = 2**13  # modules drawn at a time, which repays NumPy's calls
+_STOCK = 2**15  # modules drawn at a time, which repays NumPy's calls
 
 
 class Prepared(NamedTuple):
