@@ -13,7 +13,7 @@ from reliagym.inputs.tables.dates import Dates
 from reliagym.support.arrays import Floats, Ints
 from reliagym.support.errors import option
 
-_MISSED = 3  # days that should bring so many finds bring none only one time in twenty
+_MISSED = 5  # days that should bring so many finds bring none under one time in a hundred, or more with bursts
 _WEEK = 7
 
 
