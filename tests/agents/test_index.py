@@ -121,6 +121,11 @@ def test_no_other_policy_is_clearly_better_on_the_stress_set(shape, profile):
     assert lead >= -3 * error - 1e-12, rival
 
 
+def test_it_does_not_release_with_one_weak_module_left_that_all_usage_may_turn_to():
+    rival, lead, error = lead_over_rivals(stress_problem("release", "a scenario each", 3007), 100)
+    assert lead >= -2 * error, rival
+
+
 def test_a_much_cut_ellipsoid_is_followed_by_a_sample_of_its_corners():
     problem = rg.random_problem(9, 1)
     usage = problem.profile.nominal

@@ -38,7 +38,8 @@ _FOLLOWS = (0.0, 0.1, 0.3, 0.7, 0.95)
 _USUAL_FOLLOW = 0.3
 _CONCENTRATED = 3  # upper shares that sum to more let the adversary pick on a few modules, whichever lag
 _BLENDS = (0.0, 0.3, 0.7, 0.9999)  # at 1, a test that costs nothing would have no load
-_DELAY_SCALES = (0.6, 0.8, 0.9, 1.1, 1.25)
+# The small ones are for a set that picks on the last weak module, whose gain a share of the usage far understates.
+_DELAY_SCALES = (0.03, 0.1, 0.3, 0.6, 0.8, 0.9, 1.1, 1.25)
 _LOYALTIES = (1.0, 0.3, 0.0)  # the first all but keeps to the plan
 
 # What following the state must gain, as a share, where it has a price.
