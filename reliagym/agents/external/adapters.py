@@ -44,7 +44,7 @@ def adapt(
     `observe`, `masks` and `unpadded` describe a family's environment, as in `Bare`.
     """
     bare, whole = Bare(problem, observe, masks, unpadded), evidence.owner(model)
-    stack = Stack.of(whole) if env is None else Stack.given(env)
+    stack = Stack.around(whole, env)
     if stack is None and is_from(whole, "stable_baselines3", "BaseAlgorithm") and whole.get_env() is not None:
         notes += ("The model's environment could not be used, so the agent was scored in the problem's own.",)
     if stack is not None and not _fits(stack, bare):

@@ -51,6 +51,11 @@ class Stack:
         self.script, self._prepared, self._lent = Script(), False, False
 
     @classmethod
+    def around(cls, model: object, env: Layer | None) -> "Stack | None":
+        """The one that a model is scored through: `env` if the user gave it, and else the model's own."""
+        return cls.of(model) if env is None else cls.given(env)
+
+    @classmethod
     def given(cls, env: Layer) -> "Stack":
         stack = cls(env)
         if not stack.is_ours:

@@ -13,6 +13,7 @@ from reliagym.agents.external.layers import Layer
 from reliagym.agents.external.probing import Foreign
 from reliagym.agents.external.stack import Stack
 from reliagym.inputs.family import Family
+from reliagym.inputs.generator import UtilityLike
 from reliagym.model.policy import Lottery, Rule
 from reliagym.model.priors import Prior
 from reliagym.model.problem import Module, Problem
@@ -32,16 +33,17 @@ def family_of(agent: Any, env: Layer | None = None) -> Family | None:
     for, unless the other's environment would show it the same problem in other numbers.
     """
     model = evidence.owner(agent)
-    stack, recorded = _stack(model, env), _recorded(model)
+    stack, recorded = Stack.around(model, env), _recorded(model)
     shown = stack.source if stack is not None and isinstance(stack.source, Family) else recorded
     if not _has_deep_set(agent):
         return shown
-    built = Family(**getattr(agent, "policy", agent).ranges, utility=recorded.utility if recorded else "linear")
+    built = _built_for(agent, recorded.utility if recorded else "linear")
     return shown if shown and shown.slots == built.slots and _units(shown) != _units(built) else built
 
 
-def _stack(model: Any, env: Layer | None) -> Stack | None:
-    return Stack.of(model) if env is None else Stack.given(env)
+def _built_for(agent: Any, utility: UtilityLike = "linear") -> Family:
+    """The family that our network was built for. It keeps no utility."""
+    return Family(**getattr(agent, "policy", agent).ranges, utility=utility)
 
 
 def _units(family: Family) -> tuple[int, int]:
@@ -65,10 +67,10 @@ def _has_deep_set(agent: object) -> bool:
 
 def acts_on_any_size(agent: Any, family: Family, env: Layer | None) -> bool:
     """Whether it is our network, and nothing stands between that and the observations of its own family."""
-    if not _has_deep_set(agent) or _units(family) != _units(Family(**getattr(agent, "policy", agent).ranges)):
+    if not _has_deep_set(agent) or _units(family) != _units(_built_for(agent)):
         return False
     model = evidence.owner(agent)
-    stack, recorded = _stack(model, env), getattr(model, "reliagym", {}).get("wrappers")
+    stack, recorded = Stack.around(model, env), getattr(model, "reliagym", {}).get("wrappers")
     return not (recorded or (stack and stack.names))
 
 
@@ -84,8 +86,9 @@ def family_policy(
     if acts_on_any_size(agent, family, env):
         from reliagym.agents.learned.embeddings import Greedy, Sampling
 
-        if evidence.is_unproven(model := evidence.owner(agent), _stack(model, env)):
-            notes += (guess,) if (guess := evidence.guess(model, None)) else ()
+        model = evidence.owner(agent)
+        if evidence.is_unproven(model, Stack.around(model, env)) and (guess := evidence.guess(model, None)):
+            notes += (guess,)
         return (Greedy if deterministic else Sampling)(problem, agent, (*notes, *_differences(problem, family)))
     return _narrowed(problem, padded_policy(problem, agent, family, deterministic, env, notes))
 

@@ -58,7 +58,7 @@ def date_readings(cells: Sequence[Cell], order: DateOrder | None = None, unit: s
     There are several readings if several orders of day, month and year explain equally many cells, and differ.
     `unit` tells what 2025-06 and Jun-25 are, in a column of weeks or months.
     """
-    if (moments := iso_moments(cells)) is not None:
+    if (moments := _iso_moments(cells)) is not None:
         return {"ymd": moments}
     split = [_split(label(cell)) for cell in cells]
     texts = {text: k for k, text in enumerate(dict.fromkeys(text for text, _ in split))}
@@ -74,7 +74,7 @@ def date_readings(cells: Sequence[Cell], order: DateOrder | None = None, unit: s
     return {key: each[codes] + seconds for key, each in days.items() if key in distinct}
 
 
-def iso_moments(cells: Sequence[Cell]) -> Dates | None:
+def _iso_moments(cells: Sequence[Cell]) -> Dates | None:
     """If every cell is in ISO's spelling, as programs write long logs, NumPy reads them many times as fast."""
     if all(_ISO.fullmatch(label(cell)) for cell in cells):
         with suppress(ValueError):
